@@ -1,0 +1,1 @@
+"""Transforms, the t-product and the t-SVD."""

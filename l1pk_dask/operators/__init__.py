@@ -1,0 +1,1 @@
+"""Linear measurements that `solve` takes in place of a tensor A."""

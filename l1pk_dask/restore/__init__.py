@@ -1,0 +1,1 @@
+"""Deblur, destripe and inpaint: operator, prior and parameters for frames."""

@@ -1,0 +1,1 @@
+"""The one loop: row order, step, momentum and stop rule."""
