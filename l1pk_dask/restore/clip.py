@@ -1,0 +1,140 @@
+"""Read any array as separate clips of (channels, frames, height, width)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+Box = tuple[slice, slice, slice]  # frames, rows, columns
+
+
+class Clip(NamedTuple):
+    """One part of the input that is restored alone."""
+
+    number: int
+    channels: int  # 3 for colour, otherwise 1
+    region: tuple[slice, ...]  # a slice for each axis of the input
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What each axis of an array of frames means."""
+
+    shape: tuple[int, ...]
+    axes: str
+    colour_axis: int | None
+    time_axis: int | None
+
+    @classmethod
+    def parse(cls, shape: tuple[int, ...], axes: str | None) -> Layout:
+        """Check the user's `axes` against `shape`, or choose the default."""
+        shape = tuple(int(length) for length in shape)
+        letters = _default_axes(shape) if axes is None else _checked_axes(shape, axes)
+        lengths = dict(zip(letters, shape, strict=True))
+        colour = "S" if lengths.get("S") in (3, 4) else "C" if lengths.get("C") == 3 else None
+        time = "T" if "T" in letters else next((a for a in letters if a in "ZQI"), None)
+        return cls(
+            shape,
+            letters,
+            None if colour is None else letters.index(colour),
+            None if time is None else letters.index(time),
+        )
+
+    @property
+    def row_axis(self) -> int:
+        return self.axes.index("Y")
+
+    @property
+    def column_axis(self) -> int:
+        return self.axes.index("X")
+
+    @property
+    def extent(self) -> tuple[int, int, int]:
+        """The frames, height and width of each clip."""
+        frames = 1 if self.time_axis is None else self.shape[self.time_axis]
+        return frames, self.shape[self.row_axis], self.shape[self.column_axis]
+
+    @property
+    def channels(self) -> int:
+        """The most channels that a clip has."""
+        return 1 if self.colour_axis is None else 3
+
+    @property
+    def clip_count(self) -> int:
+        steps = self.spread(self.channels, self.extent)
+        return math.prod(-(-n // step) for n, step in zip(self.shape, steps, strict=True))
+
+    def clips(self) -> list[Clip]:
+        """Every clip, in C order. Alpha follows its colour, as a clip of its own."""
+        steps = self.spread(self.channels, self.extent)
+        counts = [-(-n // step) for n, step in zip(self.shape, steps, strict=True)]
+        found = []
+        for number, index in enumerate(np.ndindex(*counts)):
+            region = tuple(
+                slice(i * step, min((i + 1) * step, n))
+                for i, step, n in zip(index, steps, self.shape, strict=True)
+            )
+            span = slice(0, 1) if self.colour_axis is None else region[self.colour_axis]
+            found.append(Clip(number, span.stop - span.start, region))
+        return found
+
+    def spread(self, channels: int, extent: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape, in the input's axes, of a piece of one clip."""
+        lengths = dict(zip(self._roles, (channels, *extent), strict=True))
+        return tuple(lengths.get(axis, 1) for axis in range(len(self.shape)))
+
+    def region(self, clip: Clip, box: Box) -> tuple[slice, ...]:
+        """Where a box of one clip lies in the input."""
+        spans = dict(zip(self._roles[1:], box, strict=True))
+        return tuple(spans.get(axis, whole) for axis, whole in enumerate(clip.region))
+
+    def unpack(self, piece: np.ndarray) -> np.ndarray:
+        """View a piece of one clip as (channels, frames, height, width)."""
+        present = [axis for axis in self._roles if axis is not None]
+        lengths = [1 if axis is None else piece.shape[axis] for axis in self._roles]
+        return np.moveaxis(piece, present, range(len(present))).reshape(lengths)
+
+    def pack(self, piece: np.ndarray) -> np.ndarray:
+        """The inverse of `unpack`."""
+        present = [axis for axis in self._roles if axis is not None]
+        lengths = [n for n, axis in zip(piece.shape, self._roles, strict=True) if axis is not None]
+        lengths += [1] * (len(self.shape) - len(present))
+        return np.moveaxis(piece.reshape(lengths), range(len(present)), present)
+
+    @property
+    def _roles(self) -> tuple[int | None, ...]:
+        return self.colour_axis, self.time_axis, self.row_axis, self.column_axis
+
+
+def _default_axes(shape: tuple[int, ...]) -> str:
+    if len(shape) < 2:
+        raise ValueError(f"frames has shape {shape}. A picture needs two axes at least.")
+    if len(shape) > 4:
+        raise ValueError(
+            f"frames has shape {shape}, and there is no default for {len(shape)} axes. "
+            'Name them with axes, one letter each, such as "TZYXS".'
+        )
+    if len(shape) == 3:
+        return "YXS" if shape[-1] in (3, 4) else "TYX"
+    return "YX" if len(shape) == 2 else "TYXS"
+
+
+def _checked_axes(shape: tuple[int, ...], axes: str) -> str:
+    if not (isinstance(axes, str) and axes.isascii() and axes.isalpha()):
+        raise ValueError(f'axes is {axes!r}. Give one letter an axis, such as "TYXS".')
+    letters = axes.upper()
+    if len(letters) != len(shape):
+        raise ValueError(
+            f"axes {axes!r} names {len(letters)} axes, but frames has shape {shape}. "
+            "Give one letter an axis."
+        )
+    if "Y" not in letters or "X" not in letters:
+        raise ValueError(f"axes {axes!r} must name the rows (Y) and the columns (X).")
+    # tifffile calls every axis that it cannot name Q, so that letter may repeat.
+    repeated = sorted({a for a in letters if a != "Q" and letters.count(a) > 1})
+    if repeated:
+        raise ValueError(f"axes {axes!r} repeats {repeated[0]}. Give each axis its own letter.")
+    return letters
