@@ -1,0 +1,68 @@
+"""NumPy's .npy files. Nothing is ever unpickled."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from l1pk_dask.io.limits import check_length
+from l1pk_dask.io.samples import Samples
+from l1pk_dask.io.slabs import Shape, raw_stream
+from l1pk_dask.io.source import Source
+from l1pk_dask.io.target import Target
+
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+def header(file: IO[bytes]) -> tuple[Shape, bool, np.dtype]:
+    """Read the shape, whether the order is Fortran's, and the dtype."""
+    if npy_format.read_magic(file) == (1, 0):
+        return npy_format.read_array_header_1_0(file)
+    return npy_format.read_array_header_2_0(file)
+
+
+def source_from(path: str, kind: str, opener: Opener, length: int) -> Source:
+    """Describe .npy content of `length` bytes, in a file or in an archive."""
+    with opener() as file:
+        shape, fortran, dtype = header(file)
+        start = file.tell()
+    if dtype.hasobject:
+        raise ValueError(
+            f"{path} holds pickled Python objects, which are never loaded. Save plain numbers."
+        )
+    check_length(path, start + math.prod(shape) * dtype.itemsize, length)
+
+    def stream(_: int) -> Iterator[np.ndarray]:
+        with opener() as file:
+            file.read(start)
+            yield from raw_stream(file, dtype, math.prod(shape))
+
+    return Source(path, kind, shape, dtype, None, stream, column_major=fortran)
+
+
+def put(file: IO[bytes], samples: Samples) -> None:
+    """Write .npy content to an open file."""
+    target = samples.target
+    fields = {"descr": target.dtype.str, "fortran_order": False, "shape": target.shape}
+    npy_format.write_array_header_1_0(file, fields)
+    for slab in samples.slabs():
+        file.write(slab.data.cast("B"))
+
+
+def read(path: str, key: str | None) -> Source:
+    return source_from(path, "npy", lambda: open(path, "rb"), os.path.getsize(path))
+
+
+def check(target: Target) -> int:
+    return 0
+
+
+def write(place: str, samples: Samples) -> None:
+    with open(place, "wb") as file:
+        put(file, samples)

@@ -1,0 +1,201 @@
+"""Check an output before the work, and make it appear whole or not at all."""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from l1pk_dask.io import formats
+from l1pk_dask.io.formats import PathLike
+from l1pk_dask.io.limits import Memory, check_disk, nearest_folder, room_in
+from l1pk_dask.io.place import check_place, staged
+from l1pk_dask.io.samples import Samples, reader_bytes
+from l1pk_dask.io.slabs import PIECE_BYTES
+from l1pk_dask.io.source import OnProgress, Source
+from l1pk_dask.io.target import Target
+
+# The most that a format is hoped to shrink its values, for the check of the disk.
+_COMPRESSION = {"video": 200, "picture": 20, "folder": 10, "zarr": 4}
+
+
+def check_output(
+    path: PathLike,
+    *,
+    shape: tuple[int, ...],
+    dtype: DTypeLike | None = None,
+    axes: str | None = None,
+    like: Source | None = None,
+    inputs: Iterable[PathLike] = (),
+    lossless: bool = False,
+    unchanged: bool = False,
+    overwrite: bool = False,
+    memory: Memory = None,
+) -> Target:
+    """Make every refusal that `write` would make, before there is anything to write.
+
+    Parameters
+    ----------
+    path, dtype, axes, like, lossless, unchanged, overwrite, memory
+        As for `write`.
+    shape : tuple of int
+        The result's.
+    inputs : iterable of paths
+        Files that must survive, besides that of `like`.
+
+    Returns
+    -------
+    Target
+
+    Examples
+    --------
+    >>> check_output("new.tif", shape=(5, 32, 32), dtype="uint16").kind
+    'tiff'
+    """
+    target = _target(path, tuple(shape), dtype, axes, like, lossless, unchanged)
+    _check(target, inputs, overwrite, memory, 4 * PIECE_BYTES)
+    return target
+
+
+def write(
+    path: PathLike,
+    array: Any,
+    *,
+    dtype: DTypeLike | None = None,
+    axes: str | None = None,
+    like: Source | None = None,
+    lossless: bool = False,
+    unchanged: bool = False,
+    overwrite: bool = False,
+    memory: Memory = None,
+    on_progress: OnProgress = None,
+) -> None:
+    """Write an array in the format that the path's suffix names.
+
+    Parameters
+    ----------
+    path : path or URL
+        Without a suffix, a folder of frames. Only a zarr store may be a URL.
+    array : NumPy, zarr or Dask array
+    dtype : dtype, optional
+        Values are rounded and clipped to it. The default is that of `like`, or the array's.
+    axes : str, optional
+        One letter an axis. The default is that of `like`.
+    like : Source, optional
+        The input, whose timing, sound, pixel sizes and other metadata are kept.
+    lossless : bool
+        Keep every bit, or refuse if the format cannot.
+    unchanged : bool
+        The values are those of `like`. A video then goes to a video without a detour through RGB.
+    overwrite : bool
+        Replace an earlier output. An input is never replaced.
+    memory : int or str, optional
+        Bound on the resident memory of this process.
+    on_progress : callable, optional
+        Called with a label, the values done and their total.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write(f"{folder}/a.npy", np.array([-3.0, 7.6, 300.0]), dtype="uint8")
+    ...     np.load(f"{folder}/a.npy")
+    array([  0,   8, 255], dtype=uint8)
+    """
+    shape = tuple(array.shape)
+    target = _target(path, shape, dtype, axes, like, lossless, unchanged, array.dtype)
+    room = _check(target, (), overwrite, memory, reader_bytes(array))
+    samples = Samples(array, target, room, on_progress)
+    try:
+        with staged(target, overwrite) as place:
+            formats.module_for(target.kind).write(place, samples)
+    except OSError as error:
+        remedy = "Free some space" if error.errno == errno.ENOSPC else "Check the place"
+        raise ValueError(
+            f"{target.path} cannot be written: {error.strerror or error}. {remedy}, and run again."
+        ) from error
+    samples.report()
+
+
+def _target(
+    path: PathLike,
+    shape: tuple[int, ...],
+    dtype: DTypeLike | None,
+    axes: str | None,
+    like: Source | None,
+    lossless: bool,
+    unchanged: bool,
+    own: DTypeLike = np.float64,
+) -> Target:
+    text, key = formats.split_key(path)
+    kind = _kind_of(text, like)
+    if key is not None and kind not in ("npz", "mat", "hdf5"):
+        raise ValueError(f"{text} will hold one array, which has no name. Leave out ::{key}.")
+    try:
+        stored = np.dtype(dtype if dtype is not None else like.dtype if like else own)
+    except (TypeError, SyntaxError):
+        stored = np.dtype(object)
+    if stored.kind not in "biuf":
+        raise ValueError(
+            f"{dtype or own} is no type of real numbers. Try uint8, uint16 or float32."
+        )
+    if axes is None and like and len(like.shape) == len(shape):
+        axes = like.axes
+    if axes is not None and not len(axes) == len(set(axes.upper())) == len(shape):
+        raise ValueError(
+            f"axes is {axes}, and the shape is {shape}. Give each axis its own letter."
+        )
+    if not shape or min(shape) < 1:
+        raise ValueError(f"There is nothing to write to {text}: the shape is {shape}.")
+    return Target(
+        path=text,
+        kind=kind,
+        suffix=formats.suffix_of(text),
+        shape=shape,
+        dtype=stored.newbyteorder("="),
+        axes=axes and axes.upper(),
+        like=like,
+        key=key,
+        dtype_given=dtype is not None,
+        lossless=lossless,
+        unchanged=unchanged,
+    )
+
+
+def _kind_of(path: str, like: Source | None) -> str:
+    if not path:
+        raise ValueError("The output's name is empty. Give a file name, such as restored.tif.")
+    if formats.is_url(path) and not formats.is_zarr(path):
+        raise ValueError(f"{path} is a URL, and only zarr stores go to URLs. End it in .zarr.")
+    suffix = formats.suffix_of(path)
+    kind = formats.KINDS.get(suffix)
+    if (kind is None and formats.is_zarr(path)) or kind == "zarr" or formats.is_url(path):
+        return "zarr"
+    if kind and suffix in formats.WRITTEN[kind].split() and not path.endswith(("/", os.sep)):
+        return kind
+    # The name of a folder of frames may have a dot in it.
+    namesake = like is not None and like.kind == "folder" and suffix == formats.suffix_of(like.path)
+    if not suffix or namesake or path.endswith(("/", os.sep)) or os.path.isdir(path):
+        return "folder"
+    raise ValueError(
+        f"{path}: {suffix} files cannot be written. Use one of "
+        f"{' '.join(formats.WRITTEN.values())}, or end the name in / for a folder of frames."
+    )
+
+
+def _check(
+    target: Target, inputs: Iterable[PathLike], overwrite: bool, memory: Memory, reader: int
+) -> int:
+    kept = [*inputs, *([target.like.path] if target.like else [])]
+    check_place(target, [formats.split_key(path)[0] for path in kept], overwrite)
+    encoder = formats.module_for(target.kind).check(target)
+    work = f"Writing {target.path}"
+    if not formats.is_url(target.path):
+        folder = nearest_folder(Path(target.path).absolute().parent)
+        check_disk(folder, target.nbytes // _COMPRESSION.get(target.kind, 1), work)
+    return room_in(memory, encoder + reader, work)

@@ -1,0 +1,167 @@
+"""Where an output may go, and how it gets there in one step."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from l1pk_dask.io.clips import is_frame, is_stray
+from l1pk_dask.io.formats import is_store, is_url
+from l1pk_dask.io.limits import nearest_folder
+from l1pk_dask.io.target import Target
+
+_HEADERS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
+
+
+def filesystem(url: str) -> tuple[Any, str]:
+    """Return a URL's file system and the path in it."""
+    import fsspec
+
+    try:
+        system, path = fsspec.core.url_to_fs(url)
+    except ImportError as error:
+        remedy = 'pip install "l1pk-dask[s3]"' if url.startswith("s3") else str(error)
+        raise ValueError(f"{url} needs a package that is not installed: {remedy}") from error
+    system.invalidate_cache()
+    return system, path.rstrip("/")
+
+
+def check_place(target: Target, inputs: list[str], overwrite: bool) -> None:
+    """Refuse an output that would destroy something, or that cannot be made."""
+    name = target.path
+    for other in inputs:
+        if _collides(target, other):
+            raise ValueError(
+                f"The output {name} is, holds or lies in the input {other}. Choose another name."
+            )
+    present, replaceable = _remote_state(name) if is_url(name) else _local_state(target)
+    if present and not replaceable:
+        raise ValueError(
+            f"{name} exists and is not an earlier output of this kind, so it is never replaced. "
+            "Choose another name."
+        )
+    if present and not overwrite:
+        raise ValueError(f"{name} exists. Choose another name, or pass --overwrite to replace it.")
+
+
+def _collides(target: Target, other: str) -> bool:
+    ours, theirs = (name.removeprefix("file://") for name in (target.path, other))
+    if is_url(ours) or is_url(theirs):
+        ours, theirs = ours.rstrip("/") + "/", theirs.rstrip("/") + "/"
+        return ours.startswith(theirs) or theirs.startswith(ours)
+    out, kept = Path(os.path.realpath(ours)), Path(os.path.realpath(theirs))
+    with suppress(OSError):
+        if out.samefile(kept):
+            return True
+    if out in kept.parents:
+        return True
+    if kept in out.parents and is_store(kept):
+        return True
+    # A picture beside the frames would be one of them the next time.
+    return kept == out.parent and is_frame(out)
+
+
+def _local_state(target: Target) -> tuple[bool, bool]:
+    path = Path(target.path).absolute()
+    try:
+        folder = nearest_folder(path.parent)
+        present = path.exists()
+    except OSError as error:
+        raise ValueError(f"{target.path} cannot be written: {error.strerror}.") from error
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        raise ValueError(
+            f"{target.path} cannot be written, as {folder} is no folder that you may write to. "
+            "Choose another place."
+        )
+    if target.kind not in ("zarr", "folder") or not present:
+        return present, path.is_file()
+    if not path.is_dir():
+        return True, False
+    entries = list(path.iterdir())
+    if target.kind == "zarr":
+        return bool(entries), is_store(path)
+    frames = all(entry.is_file() and (is_frame(entry) or is_stray(entry)) for entry in entries)
+    return bool(entries), frames and not Path.cwd().is_relative_to(path.resolve())
+
+
+def _remote_state(url: str) -> tuple[bool, bool]:
+    system, path = filesystem(url)
+    try:
+        store = any(system.exists(f"{path}/{name}") for name in _HEADERS)
+        return store or bool(system.find(path)), store
+    except Exception as error:
+        raise ValueError(
+            f"{url} cannot be reached: {error}. Check the URL and the keys."
+        ) from error
+
+
+@contextmanager
+def staged(target: Target, overwrite: bool) -> Iterator[str]:
+    """Yield a place to write to, and move what is there to the target if all goes well."""
+    if is_url(target.path):
+        yield from _staged_remotely(target.path)
+        return
+    path = Path(os.path.realpath(target.path))
+    parent = nearest_folder(path.parent)
+    prefix = f".l1pk-partial-{hashlib.sha256(os.fsencode(path)).hexdigest()[:12]}-"
+    _sweep(parent, prefix)
+    folder = parent / f"{prefix}{os.getpid()}-{uuid.uuid4().hex[:8]}"
+    folder.mkdir()
+    new, old = folder / "new", folder / "old"
+    try:
+        yield str(new)
+        # Another process may have written there during the work.
+        check_place(target, [], overwrite)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if new.is_file():
+            with open(new, "rb+") as file:
+                os.fsync(file.fileno())
+        elif path.exists():
+            path.rename(old)
+        new.replace(path)
+    finally:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _sweep(parent: Path, prefix: str) -> None:
+    """Remove what a killed process left while writing the same output."""
+    for folder in parent.glob(f"{prefix}*"):
+        import psutil
+
+        process = folder.name.removeprefix(prefix).partition("-")[0]
+        if process.isdigit() and not psutil.pid_exists(int(process)):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _staged_remotely(url: str) -> Iterator[str]:
+    system, path = filesystem(url)
+    ending = f".partial-{uuid.uuid4().hex[:8]}"
+    try:
+        yield url.rstrip("/") + ending
+        # An object store cannot rename. A store without its header is no array, so the old
+        # header goes first and the new one comes last.
+        system.invalidate_cache()
+        headers = [f"{path}/{name}" for name in _HEADERS]
+        old = system.find(path)
+        for group in (set(old) & set(headers), set(old) - set(headers)):
+            if group:
+                system.rm(sorted(group))
+        moves = {
+            name: path + name.removeprefix(path + ending) for name in system.find(path + ending)
+        }
+        for last in (False, True):
+            names = [name for name in moves if (moves[name] in headers) == last]
+            if names:
+                system.copy(names, [moves[name] for name in names])
+    finally:
+        with suppress(OSError):
+            system.invalidate_cache()
+            system.rm(path + ending, recursive=True)

@@ -1,0 +1,115 @@
+"""Kernels, gains and masks, from text, pictures or arrays."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+from typing import Literal
+
+import numpy as np
+
+from l1pk_dask.io import limits, text
+from l1pk_dask.io.formats import KINDS, PathLike, open_source, split_key, suffix_of
+from l1pk_dask.io.source import Source, reading
+
+log = logging.getLogger(__name__)
+
+What = Literal["kernel", "gain", "mask"]
+
+_LIMITS = {"kernel": limits.KERNEL_VALUES, "gain": limits.GAIN_VALUES, "mask": limits.MASK_VALUES}
+
+
+def read_small(path: PathLike, what: What) -> np.ndarray:
+    """Read a kernel, a list of gains or a mask into memory.
+
+    Parameters
+    ----------
+    path : path
+        Text, a picture, or any other file that `open_source` reads.
+    what : {"kernel", "gain", "mask"}
+
+    Returns
+    -------
+    numpy.ndarray
+        A kernel has two axes and gains have one; both are float64, as in the file.
+        A mask is True where the file is not zero.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "kernel.csv")
+    ...     _ = path.write_text("Measured blur\\n0,25;0,5;0,25\\n", encoding="utf-16")
+    ...     read_small(path, "kernel")
+    array([[0.25, 0.5 , 0.25]])
+    """
+    if what not in _LIMITS:
+        raise ValueError(f'what is {what!r}. Use "kernel", "gain" or "mask".')
+    name = os.fspath(path)
+    if _is_text(split_key(path)[0]):
+        with reading(name):
+            values = text.read_table(name, what, _LIMITS[what])
+    else:
+        source = open_source(path)
+        if math.prod(source.shape) > _LIMITS[what]:
+            raise ValueError(
+                f"{name} has {limits.by(source.shape)} values, and the limit for a {what} is "
+                f"{_LIMITS[what]:,}. Check that it is the right file, or crop it."
+            )
+        limits.room_in(None, 2 * source.nbytes, f"Reading {name}")
+        values = _grey(source, what)
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} holds NaN or infinity, which no {what} may. Put numbers there.")
+    if what == "mask":
+        return values != 0
+    return _shaped(name, values.astype(np.float64), what)
+
+
+def _is_text(path: str) -> bool:
+    """Text comes under any suffix: .psf, .kernel, none."""
+    if not os.path.isfile(path) or not os.path.getsize(path):
+        return False
+    if suffix_of(path) in KINDS:
+        return KINDS[suffix_of(path)] == "text"
+    with reading(path), open(path, "rb") as file:
+        return text.looks_like_text(file.read(512))
+
+
+def _grey(source: Source, what: What) -> np.ndarray:
+    values = source.read()
+    if source.axes and "S" in source.axes:
+        values = np.moveaxis(values, source.axes.index("S"), -1)
+        if values.shape[-1] in (2, 4):
+            values, alpha = values[..., :-1], values[..., -1:]
+            if alpha.min() < alpha.max():
+                values = values * (alpha / np.float32(alpha.max()))
+                if not values.any():
+                    raise ValueError(
+                        f"{source.path} is black and partly transparent, so it is unclear which "
+                        f"part is the {what}. Save it as white on black."
+                    )
+        values = values.max(axis=-1) if what == "mask" else values.mean(axis=-1)
+    if what == "mask" and source.metadata.get("lossy"):
+        # Compression leaves faint ripples around every edge, and they are not zero.
+        middle = np.iinfo(source.dtype).max // 2
+        log.warning("%s is lossy: as a mask, only values over %d count.", source.path, middle)
+        return values > middle
+    return values
+
+
+def _shaped(name: str, values: np.ndarray, what: What) -> np.ndarray:
+    if what == "gain":
+        if sum(length > 1 for length in values.shape) > 1:
+            raise ValueError(
+                f"{name} is a table of {limits.by(values.shape)} numbers. "
+                "Gains are one list: a number for each row or column of the frame."
+            )
+        return values.reshape(-1)
+    kernel = np.atleast_2d(values.squeeze()) if values.ndim != 2 else values
+    if kernel.ndim != 2:
+        raise ValueError(
+            f"{name} has {limits.by(values.shape)} values, and a kernel has two axes. "
+            "Save one plane of it."
+        )
+    return kernel

@@ -1,0 +1,199 @@
+"""An opened input: what its header says, and how to get its values."""
+
+from __future__ import annotations
+
+import math
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from l1pk_dask.io.limits import Memory, check_disk, check_frame, room_in
+from l1pk_dask.io.slabs import (
+    PIECE_BYTES,
+    Shape,
+    chunk_row,
+    cube_shape,
+    gather,
+    scratch_shape,
+    slab_shape,
+)
+
+OnProgress = Callable[[str, int, int], None] | None
+
+_IN_MEMORY_BYTES = 2**28
+_SLAB_BYTES = 2**28
+
+
+@dataclass
+class Source:
+    """A file, folder or store that holds one array. `open_source` makes it.
+
+    Attributes
+    ----------
+    path, kind : str
+        Where it is, and the name of its format.
+    shape : tuple of int
+        A video's frame count is that of its packets until `load` has decoded them.
+    dtype : numpy.dtype
+    axes : str or None
+        One letter an axis, if the file says what they are.
+    metadata : dict
+        What writing a file of the same kind needs, as JSON values.
+    """
+
+    path: str
+    kind: str
+    shape: Shape
+    dtype: np.dtype
+    axes: str | None
+    # Takes the bytes that a piece may have, and yields the values in storage order.
+    stream: Callable[[int], Iterator[np.ndarray]] = field(repr=False)
+    metadata: dict[str, Any] = field(default_factory=dict, repr=False)
+    column_major: bool = field(default=False, repr=False)
+    decoder_bytes: int = field(default=0, repr=False)
+    in_place: Any = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        self.shape = tuple(map(int, self.shape))
+        self.dtype = np.dtype(self.dtype).newbyteorder("=")
+        if self.dtype.kind not in "biuf":
+            raise ValueError(
+                f"{self.path} holds values of type {self.dtype}. Save real numbers instead."
+            )
+        if not self.shape or min(self.shape) < 1:
+            raise ValueError(f"{self.path} holds no array of values: its shape is {self.shape}.")
+        if self.axes and "Y" in self.axes and "X" in self.axes:
+            check_frame(self.path, *(self.shape[self.axes.index(axis)] for axis in "YX"))
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the values, uncompressed."""
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def load(
+        self, scratch: str | os.PathLike[str], memory: Memory = None, on_progress: OnProgress = None
+    ) -> Any:
+        """Return the values: in memory if they are few, else as a zarr array.
+
+        Parameters
+        ----------
+        scratch : path
+            A folder for the zarr copy of a large file. It is made if needed; the caller
+            removes it. A zarr store is opened in place.
+        memory : int or str, optional
+            Bound on the resident memory of this process.
+        on_progress : callable, optional
+            Called with a label, the values done and their total.
+        """
+        room = room_in(memory, self.decoder_bytes + 4 * PIECE_BYTES, f"Reading {self.path}")
+        if self.in_place is not None:
+            return self.in_place
+        # The job that follows plans with all of the memory, so an input may keep but little.
+        if self.nbytes <= min(room // 16, _IN_MEMORY_BYTES):
+            return self.read(on_progress)
+        check_disk(Path(scratch), self.nbytes, f"Unpacking {self.path}")
+        import zarr
+
+        itemsize = self.dtype.itemsize
+        piece = min(room // 3, _SLAB_BYTES)
+        values = piece // itemsize
+        if self.column_major:
+            chunks = cube_shape(self.shape, itemsize)
+        else:
+            chunks = scratch_shape(self.shape, itemsize, self.axes, values)
+            values = max(min(values, chunk_row(self.shape, chunks)), math.prod(chunks))
+        os.makedirs(scratch, exist_ok=True)
+        store = zarr.create_array(
+            tempfile.mkdtemp(".zarr", "input-", scratch),
+            shape=self.shape,
+            dtype=self.dtype,
+            chunks=chunks,
+            compressors=None,
+            config={"write_empty_chunks": True},
+        )
+        self._fill(store, values, chunks, piece, on_progress)
+        if store.shape != self.shape:
+            store.resize(self.shape)
+        return store
+
+    def read(self, on_progress: OnProgress = None) -> np.ndarray:
+        """Return all the values in memory, whatever their size."""
+        array = np.empty(self.shape, self.dtype)
+        self._fill(array, PIECE_BYTES // self.dtype.itemsize, None, _SLAB_BYTES, on_progress)
+        return array[: self.shape[0]]
+
+    def _fill(
+        self, array: Any, values: int, chunks: Shape | None, piece: int, on_progress: OnProgress
+    ) -> None:
+        order = slice(None, None, -1 if self.column_major else 1)
+        shape, total, done = self.shape[order], math.prod(self.shape), 0
+        slab = slab_shape(shape, values, chunks and chunks[order])
+        for region, block in gather(self._checked(piece), shape, slab, self.dtype):
+            array[region[order]] = block.T if self.column_major else block
+            done += block.size
+            if on_progress:
+                on_progress("reading", done, total)
+        if on_progress and done < total:
+            on_progress("reading", total, total)
+
+    def _checked(self, piece: int) -> Iterator[np.ndarray]:
+        count = 0
+        with reading(self.path):
+            for values in self.stream(piece):
+                count += values.size
+                if count > math.prod(self.shape):
+                    raise EOFError("it holds more values than its header says")
+                yield values
+            # Only now, for a video's reader corrects the shape as it ends.
+            if count < math.prod(self.shape):
+                raise EOFError("it ends before its last value")
+
+
+@contextmanager
+def reading(path: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into one message that names it."""
+    try:
+        yield
+    except (MemoryError, ImportError):
+        raise
+    except PermissionError as error:
+        raise ValueError(f"{path} may not be read: {error}. Check its permissions.") from error
+    except Exception as error:
+        if type(error) is ValueError and str(error).startswith(path):
+            raise
+        cause = str(getattr(error, "strerror", None) or error).rstrip(".") or type(error).__name__
+        raise ValueError(
+            f"{path} cannot be read: {cause}. It may be cut off or damaged: "
+            "copy or export it again."
+        ) from error
+
+
+def choose(path: str, key: str | None, choices: dict[str, Sequence[int]]) -> str:
+    """Return the name of the array that is meant, or list the choices."""
+    if key in choices:
+        return str(key)
+    if not choices:
+        raise ValueError(f"{path} holds no array of real numbers.")
+    # A frame rate or a version number beside the data is no rival to it.
+    arrays = [name for name, shape in choices.items() if math.prod(shape) > 1] or list(choices)
+    if key is None and len(arrays) == 1:
+        return arrays[0]
+    listed = ", ".join(f"{name} {tuple(choices[name])}" for name in arrays[:40])
+    if len(arrays) > 40:
+        listed += f" and {len(arrays) - 40} more"
+    fault = "holds several arrays" if key is None else f"holds no array named {key}"
+    raise ValueError(f"{path} {fault}. Name one, as in {path}::{arrays[0]}. It has: {listed}.")
+
+
+def valid_axes(axes: object, shape: Shape) -> str | None:
+    """Return `axes` if it is one distinct capital an axis, with Y and X among them."""
+    if not isinstance(axes, str) or not (axes.isascii() and axes.isalpha()):
+        return None
+    axes = axes.upper()
+    return axes if len(set(axes)) == len(axes) == len(shape) and {*"YX"} <= {*axes} else None

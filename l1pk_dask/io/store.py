@@ -1,0 +1,137 @@
+"""zarr stores of formats 2 and 3, local or at a URL, plain or OME-Zarr."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import zarr
+
+from l1pk_dask.io import ngff
+from l1pk_dask.io.formats import is_url
+from l1pk_dask.io.limits import in_units
+from l1pk_dask.io.place import filesystem
+from l1pk_dask.io.samples import Samples
+from l1pk_dask.io.slabs import CHUNK_BYTES, cells, chunk_shape, grid, slab_shape, within
+from l1pk_dask.io.source import Source, choose, valid_axes
+from l1pk_dask.io.target import Target
+
+_ATTRIBUTE = "l1pk_file"
+_VERSION = 1
+_LARGEST_BLANK = 2**32
+
+
+def read(path: str, key: str | None) -> Source:
+    if is_url(path):
+        filesystem(path)
+    try:
+        node = zarr.open(path if is_url(path) else zarr.storage.LocalStore(path), mode="r")
+    except FileNotFoundError as error:
+        raise ValueError(f"{path} holds no zarr array or group. Check the name.") from error
+    if isinstance(node, zarr.Array) and key is not None:
+        raise ValueError(f"{path} holds one array, which has no name. Leave out {key}.")
+    array, described = (node, {}) if isinstance(node, zarr.Array) else _pick(path, node, key)
+    _check_contents(path, array)
+    attributes: dict[str, Any] = dict(array.attrs)
+    ours = attributes.pop(_ATTRIBUTE, {"version": _VERSION})
+    if ours["version"] > _VERSION:
+        raise ValueError(f"{path} was written by a later version of l1pk-dask. Upgrade it.")
+    names = getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
+    stated = described.pop("axes", None) or ours.get("axes") or attributes.get("axes")
+    axes = valid_axes(stated, array.shape) or valid_axes(ngff.letters(names or ()), array.shape)
+    metadata = {**ours.get("metadata", {}), **described, "zarr_format": array.metadata.zarr_format}
+    metadata["attributes"] = {
+        name: value for name, value in attributes.items() if not name.startswith("l1pk")
+    }
+
+    def stream(piece: int) -> Iterator[np.ndarray]:
+        slab = slab_shape(array.shape, piece // array.dtype.itemsize, array.chunks)
+        for region in grid(array.shape, slab):
+            yield np.asarray(array[region])
+
+    chunk = math.prod(map(min, array.chunks, array.shape)) * array.dtype.itemsize
+    source = Source(path, "zarr", array.shape, array.dtype, axes, stream, metadata)
+    source.in_place, source.decoder_bytes = array, 2 * chunk
+    return source
+
+
+def _pick(path: str, group: zarr.Group, key: str | None) -> tuple[zarr.Array, dict[str, Any]]:
+    key = key and key.strip("/")
+    node = group.get(key) if key else group
+    if isinstance(node, zarr.Group) and (image := ngff.describe(dict(node.attrs), None)):
+        level, described = image
+        return _array_at(path, node, level), described
+    if not isinstance(node, zarr.Array):
+        with warnings.catch_warnings():
+            # zarr warns of each stray file in the store.
+            warnings.simplefilter("ignore")
+            members = sorted(group.members(max_depth=None), key=lambda member: member[0])
+        choices: dict[str, Sequence[int]] = {
+            name: member.shape
+            for name, member in members
+            if isinstance(member, zarr.Array) and member.dtype.kind in "biufc"
+        }
+        key = choose(path, key, choices)
+    parent, _, level = str(key).rpartition("/")
+    image = ngff.describe(dict((group[parent] if parent else group).attrs), level)
+    return _array_at(path, group, str(key)), image[1] if image else {}
+
+
+def _array_at(path: str, group: zarr.Group, name: str) -> zarr.Array:
+    array = group.get(name)
+    if not isinstance(array, zarr.Array):
+        raise ValueError(f"{path} lacks its array {name}. Copy or export it again.")
+    return array
+
+
+def _check_contents(path: str, array: zarr.Array) -> None:
+    """A store without chunks reads as zeros of any size that its header claims."""
+    size = math.prod(array.shape) * array.dtype.itemsize
+    if size > _LARGEST_BLANK and not is_url(path):
+        for _, _, names in os.walk(os.path.join(path, array.path)):
+            if any(name != "zarr.json" and not name.startswith(".") for name in names):
+                return
+        raise ValueError(f"{path} claims {in_units(size)} and holds no chunk. Copy it again.")
+
+
+def check(target: Target) -> int:
+    if target.path.lower().rstrip("/").endswith(".ome.zarr"):
+        ngff.layout(target)
+    return 4 * CHUNK_BYTES
+
+
+def write(place: str, samples: Samples) -> None:
+    target = samples.target
+    metadata = dict(target.metadata)
+    version = metadata.pop("zarr_format", 3)
+    attributes = metadata.pop("attributes", {})
+    store = place if is_url(place) else zarr.storage.LocalStore(place)
+    axes, order, name = target.axes, tuple(range(len(target.shape))), None
+    if target.path.lower().rstrip("/").endswith(".ome.zarr"):
+        axes, order = ngff.layout(target)
+        header = ngff.attributes(axes, metadata, version)
+        zarr.create_group(store, zarr_format=version, attributes=header)
+        name, attributes = "0", {}
+    shape = tuple(target.shape[axis] for axis in order)
+    chunks = chunk_shape(shape, target.dtype.itemsize, axes)
+    ours = {"version": _VERSION, "axes": axes, "metadata": metadata}
+    array = zarr.create_array(
+        store,
+        name=name,
+        shape=shape,
+        dtype=target.dtype,
+        chunks=chunks,
+        zarr_format=version,
+        dimension_names=list(axes.lower()) if axes and version == 3 else None,
+        attributes={**attributes, _ATTRIBUTE: ours},
+        config={"write_empty_chunks": True},
+    )
+    for region, block in samples.blocks(chunks, order):
+        for cell in cells(region, chunks):
+            values = block[within(cell, region)]
+            array[cell] = values
+            samples.advance(values.size)

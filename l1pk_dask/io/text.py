@@ -1,0 +1,236 @@
+"""Tables of numbers, as people, scripts and spreadsheets save them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import os
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from l1pk_dask.io import limits
+from l1pk_dask.io.numbers import Line, is_number, to_numbers
+from l1pk_dask.io.samples import Samples
+from l1pk_dask.io.source import Source
+from l1pk_dask.io.target import Target
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN = str.maketrans(
+    {"\ufeff": None, "\u200b": None, "\x1a": None, "\u2212": "-", "\u2013": "-", "\uff0c": ","}
+    | dict.fromkeys("\u201c\u201d\u201e", '"')
+    | dict.fromkeys("\u00a0\u2009\u202f", "\u00a0")
+)
+_SAMPLE_LINES = 50
+
+
+def _encoding(data: bytes) -> str:
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    # Digits in UTF-16 have a zero for every other byte.
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if 4 * max(even, odd) > len(data[:4096]) and 4 * min(even, odd) < max(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def _decode(data: bytes) -> str:
+    encoding = _encoding(data)
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        # The code page matters only to titles: all of them spell numbers alike.
+        return data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+
+
+def looks_like_text(start: bytes) -> bool:
+    """Tell from its first bytes whether a file is text."""
+    return re.search(r"[\x00-\x08\x0e-\x19]", _decode(start)) is None
+
+
+def read_table(path: str, what: str, most: int) -> np.ndarray:
+    """Read a table of at most `most` numbers. `what` it is for settles some ambiguities."""
+    size = os.path.getsize(path)
+    limit = limits.SMALL_TEXT_BYTES if what in ("kernel", "gain") else limits.TEXT_BYTES
+    if size > limit:
+        raise ValueError(
+            f"{path} has {limits.in_units(size)}, and the limit for a {what} as text is "
+            f"{limits.in_units(limit)}. Check that it is the right file, or save it as .npy."
+        )
+    with open(path, "rb") as file:
+        if not looks_like_text(file.read(512)):
+            raise ValueError(f"{path} is not text. Save it as CSV, a picture or .npy.")
+        file.seek(0)
+        return parse(_decode(file.read()), path, what, most)
+
+
+def parse(content: str, path: str, what: str, most: int = limits.MASK_VALUES) -> np.ndarray:
+    """Turn text into a table of float64 with two axes.
+
+    >>> parse("Blur\\n1;2,5\\n\\n3;4\\n", "a.csv", "kernel")
+    array([[1. , 2.5],
+           [3. , 4. ]])
+    """
+    lines = _lines(content, path, most)
+    if not lines:
+        raise ValueError(f"{path} holds no numbers. Check that it is the right file.")
+    separator = _separator(lines, path, what)
+    titles = 0
+    while titles < len(lines) and _is_title(lines[titles][1], lines[-1][1], separator):
+        titles += 1
+    if titles == len(lines):
+        raise ValueError(f"{path} holds no row of numbers. Check that it is the right file.")
+    header = _split(lines[titles - 1][1], separator) if titles else None
+    body = lines[titles:]
+    if len(body) > 1 and _is_counting(_split(body[0][1], separator)[1:]):
+        first, last = (_split(line[1], separator) for line in (body[0], body[-1]))
+        if not first[0] and last[0]:
+            header, body = first, body[1:]
+    table = to_numbers(body, lambda line: _split(line, separator), path, what, most)
+    return _without_labels(table, header, body[0], path, what)
+
+
+def _lines(content: str, path: str, most: int) -> list[Line]:
+    if not content.isascii() or "\x1a" in content:
+        content = content.translate(_PLAIN)
+    # A matrix pasted from Python, JSON or MATLAB: its rows end at brackets or semicolons.
+    literal = re.fullmatch(
+        r"\s*(?:[\w.]+\s*=\s*)?(?:[\w.]+\()?\[([^A-DF-Za-df-z]*)\]\)?;?\s*", content
+    )
+    if literal:
+        inner = literal[1]
+        if "[" in inner:
+            inner = " ".join(inner.split())
+        content = re.sub(r"\]\s*,?|;", "\n", inner).replace("[", "").replace(",", ", ")
+    lines = []
+    for number, match in enumerate(re.finditer(r"([^\r\n]*)(?:\r\r?\n|[\r\n]|$)", content), 1):
+        line = (
+            match[1].partition("#")[0]
+            if re.search(r"(^|\s)#(?![A-Z/]+[!?0A])", match[1])
+            else match[1]
+        )
+        if line.strip(" \t,;|\"'\u00a0") and not line.lstrip().startswith(("%", "//")):
+            lines.append((number, line))
+            if len(lines) > most:
+                raise ValueError(f"{path} has more than the limit of {most:,} numbers.")
+    return lines
+
+
+def _separator(lines: list[Line], path: str, what: str) -> str:
+    """Return the separator, or a space for any run of blanks."""
+    if stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.IGNORECASE):
+        return stated[1]
+    # Titles have their own punctuation, and quotes hide that of a number.
+    rows = [line for _, line in lines if not re.search(r"[^\W\d_eE]", line[:200])]
+    rows = rows or [lines[-1][1]]
+    sample = [re.sub(r'"[^"]*"', "0", row[:10000]).strip(" ") for row in rows[-_SAMPLE_LINES:]]
+    for separator in ";|\t:":
+        if any(separator in row.strip() for row in sample):
+            return "," if all(",\t" in row for row in sample) else separator
+    if any(row.endswith(";") for row in sample):
+        return ";"
+    if not any("," in row for row in rows):
+        return " "
+    words = [word for row in sample for word in row.split()]
+    if not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?%?", word) for word in words):
+        return ","
+    if len(words) > len(sample) or not all("," in row for row in rows):
+        return " "
+    # One comma a line: two columns of integers, or one of decimal commas.
+    if what == "gain" or any(re.search(r",0\d|,\d+[eE]", row) for row in rows):
+        return " "
+    if what == "mask" and all(re.fullmatch(r"\s*(0|1|255),(0|1|255)\s*", row) for row in rows):
+        return ","
+    if any(re.search(r",\s*[-+]|^\s*\"", row) for row in rows):
+        return ","
+    raise ValueError(
+        f'{path} is ambiguous: "{rows[0].strip()[:40]}" may be two numbers, or one with a decimal '
+        "comma. Use decimal points, or put semicolons between the columns."
+    )
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return [cell.strip("\"'\u00a0") for cell in re.findall(r"[^ \t\f\v]+", line.strip())]
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    return [cell.strip(" \t'\u00a0") for cell in cells]
+
+
+def _is_title(line: str, last: str, separator: str) -> bool:
+    """Tell words above the table from a first row with a slip in it, which must not be dropped."""
+    cells = [cell for cell in _split(line, separator) if cell]
+    words = [cell for cell in cells if not is_number(cell)]
+    if not words:
+        return False
+    width = sum(map(bool, _split(last, separator)))
+    if len(cells) == width and len(words) < width:
+        return (
+            separator == " "
+            and re.search(r"[^\W\d_]{3}", words[0]) is not None
+            and (words[0] == cells[0] or len(words) > 1)
+        )
+    return any(re.search(r"^[^\W\d]+\d*$|[^\W\d_]{2}|^[-=_*]{3}|\dx\d|^x$", word) for word in words)
+
+
+def _is_counting(cells: list[str]) -> bool:
+    return any(cells == [str(start + step) for step in range(len(cells))] for start in (0, 1))
+
+
+def _without_labels(
+    table: np.ndarray, header: list[str] | None, first: Line, path: str, what: str
+) -> np.ndarray:
+    """Drop the row numbers that pandas and R write, and refuse what may be column numbers."""
+    rows, columns = table.shape
+    numbered = any(np.array_equal(table[:, 0], np.arange(rows) + start) for start in (0, 1))
+    if numbered and columns > 1 and rows > 1:
+        unnamed = header is not None and len(header) == columns and not header[0]
+        if unnamed or (what == "gain" and columns == 2):
+            return table[:, 1:]
+    counting = np.array_equal(table[0], np.arange(columns)) and "." not in first[1]
+    if header is None and counting and columns > 2 and rows > 1 and table[1:].max() <= 1:
+        raise ValueError(
+            f"{path} is ambiguous: line {first[0]} counts 0, 1, 2 and may number the columns. "
+            "Delete it if so; if it is data, write its numbers as 0.0, 1.0, 2.0."
+        )
+    return table
+
+
+def read(path: str, key: str | None) -> Source:
+    table = read_table(path, "table", limits.MASK_VALUES)
+
+    def stream(_: int) -> Iterator[np.ndarray]:
+        yield table
+
+    return Source(path, "text", table.shape, table.dtype, None, stream)
+
+
+def check(target: Target) -> int:
+    if len(target.shape) > 2:
+        raise ValueError(
+            f"{target.path} holds rows and columns, and the values are {limits.by(target.shape)}. "
+            "Write .npy, .tif, .zarr or .h5."
+        )
+    return 128 * target.shape[-1]
+
+
+def write(place: str, samples: Samples) -> None:
+    target = samples.target
+    # Tabs and decimal points leave a reader nothing to guess.
+    separator = "," if target.suffix == ".csv" else "\t"
+    whole = target.dtype.kind != "f" and (separator != "," or target.shape[1:] != (2,))
+    with open(place, "w", encoding="ascii") as file:
+        for _, block in samples.blocks((1, *target.shape[1:])):
+            for row in block.reshape(len(block), -1):
+                cells = map(int if whole else float, row.tolist())
+                file.write(separator.join(map(repr, cells)) + "\n")
+            samples.advance(block.size)
