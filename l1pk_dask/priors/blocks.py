@@ -1,0 +1,122 @@
+"""The prior that footage is sparse in small space-time blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from l1pk_dask.kernels.block_rows import SIDE
+from l1pk_dask.kernels.block_shrink import DEPTH, shrink_blocks
+from l1pk_dask.kernels.block_transforms import BASES, COSINE, basis_matrix, dct
+
+# A block's estimate is worst at its rim, so the rim counts for less.
+_TAPER = np.outer(np.kaiser(SIDE, 2), np.tile(np.kaiser(SIDE, 2), 2)).astype(np.float32)
+_NO_PILOT = np.empty((0, 0, 0), np.float32)
+_NO_FLOW = np.empty((0, 0, 0, 0, 0), np.float32)
+
+
+@dataclass(frozen=True)
+class BlockThreshold:
+    """How one pass shrinks.
+
+    level: one threshold for all coefficients, or a table from `coefficient_noise`.
+    shifts: (t, y, x) offsets of the grids of blocks, whose results are averaged.
+    softness: 0 is a hard threshold. More lets the gain rise gradually around `level`.
+    reweighted: scale each coefficient by c² / (c² + level²) instead, where c is that coefficient
+        of the last result.
+    bases: the spatial transforms, which the grids take in turn.
+    """
+
+    level: float | np.ndarray
+    shifts: Sequence[Sequence[int]] | np.ndarray
+    softness: float = 0.0
+    reweighted: bool = False
+    bases: tuple[int, ...] = (COSINE,)
+
+
+class BlockSparse:
+    """Shrinks float32 (..., frames, height, width) in blocks of 8×8 pixels and up to 8 frames.
+
+    Blocks follow `flow` (from `estimate_flow`) and end where it is lost. At the ends of an axis
+    they move inwards: mirroring would repeat the noise. A block's mean is never shrunk.
+    """
+
+    def __init__(self, flow: np.ndarray | None = None) -> None:
+        self._flow = _NO_FLOW if flow is None else flow
+        self._last: np.ndarray | None = None
+        self._weights = _NO_PILOT
+
+    def shrink(self, dual: np.ndarray, threshold: BlockThreshold) -> np.ndarray:
+        frames, height, width = dual.shape[-3:]
+        clips = np.require(dual, np.float32, "CW").reshape(-1, frames, height, width)
+        if min(height, width) < SIDE:
+            lacking = [(0, max(SIDE - length, 0)) for length in (height, width)]
+            clips = np.pad(clips, [(0, 0), (0, 0), *lacking], mode="symmetric")
+        pilots = self._last if threshold.reweighted else None
+        self._check(clips.shape, pilots)
+        if self._weights.shape != clips.shape[1:]:
+            self._weights = np.empty_like(clips[0])
+        squares = np.empty((len(BASES), DEPTH, DEPTH, SIDE, SIDE), np.float32)
+        squares[...] = np.square(threshold.level)
+        squares[:, :, 0, 0, 0] = 0
+        settings = self._flow, _grids(threshold, frames), squares, float(threshold.softness), _TAPER
+        self._last = np.empty_like(clips)
+        for i, clip in enumerate(clips):
+            pilot = _NO_PILOT if pilots is None else pilots[i]
+            shrink_blocks(clip, pilot, *settings, self._weights, self._last[i])
+        return self._last[..., :height, :width].reshape(dual.shape)
+
+    def _check(self, shape: tuple[int, ...], pilots: np.ndarray | None) -> None:
+        """The kernel reads these arrays without checking bounds."""
+        cells = (2, shape[1], -(-shape[2] // SIDE), -(-shape[3] // SIDE), 2)
+        if self._flow.size and self._flow.shape != cells:
+            raise ValueError(f"The flow has shape {self._flow.shape}, but the clip needs {cells}.")
+        if pilots is not None and pilots.shape != shape:
+            raise ValueError("A reweighted shrink needs a last result of the same shape.")
+
+
+def _grids(threshold: BlockThreshold, frames: int) -> np.ndarray:
+    """Rows of (frame, y, x, basis) in time order. Blocks reach 3 frames back and 4 ahead."""
+    rows = []
+    for i, (t, y, x) in enumerate(threshold.shifts):
+        centres = np.arange(-(-t % DEPTH), frames, DEPTH) + DEPTH // 2 - 1
+        basis = threshold.bases[i % len(threshold.bases)]
+        for frame in centres.clip(0, frames - 1) if frames > DEPTH else [i % frames]:
+            rows.append((frame, y % SIDE, x % SIDE, basis))
+    return np.array(sorted(rows), np.int64).reshape(-1, 4)
+
+
+def spread_shifts(count: int, turn: int = 0) -> np.ndarray:
+    """`count` offsets that cover a block evenly, and differ from one `turn` to the next."""
+    i = np.arange(count) + count * turn
+    lap = i // SIDE
+    # Each run of eight is a lattice, and eight runs visit all 64 places.
+    across = np.array([0, 4, 2, 6, 1, 5, 3, 7])[lap % SIDE]
+    return np.stack([3 * i + lap, i, 3 * i + across], axis=1) % SIDE
+
+
+@cache
+def _responses(length: int) -> np.ndarray:
+    """(basis, function, frequency): the share of each frequency's power that a function takes."""
+    waves = np.exp(-2j * np.pi * np.outer(np.arange(SIDE), np.arange(length)) / length)
+    return np.abs(np.array([basis_matrix(basis) for basis in BASES]) @ waves) ** 2 / length
+
+
+def coefficient_noise(power: np.ndarray, width: int, persistence: float = 0.0) -> np.ndarray:
+    """Each coefficient's standard deviation under noise with this spectrum.
+
+    `power` is laid out as `rfft2` does for frames of this `width`, and is σ² throughout for white
+    noise. `persistence` is the noise's correlation from one frame to the next.
+    """
+    across = _responses(width)[..., : power.shape[1]].copy()
+    across[..., 1 : (width + 1) // 2] *= 2
+    spatial = across @ power.T @ _responses(len(power)).transpose(0, 2, 1)
+    temporal = np.zeros((DEPTH, DEPTH))
+    for depth in range(1, DEPTH + 1):
+        functions, times = np.array(dct(list(np.eye(depth)))), np.arange(depth)
+        covariance = persistence ** np.abs(times[:, None] - times)
+        temporal[depth - 1, :depth] = np.sum(functions @ covariance * functions, axis=1)
+    return np.sqrt(np.maximum(spatial[:, None, None] * temporal[..., None, None], 0))
