@@ -1,0 +1,188 @@
+"""A folder of files, on a disk or in an object store, whose files appear whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import re
+import secrets
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+_URL = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
+UNFINISHED = ".unfinished"
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A folder on a disk. It holds only its address, so that it travels to workers."""
+
+    url: str
+
+    @staticmethod
+    def at(place: str | os.PathLike[str]) -> Folder:
+        """Return the folder at a path or URL."""
+        text = os.fsdecode(place).removeprefix("file://")
+        if _URL.match(text):
+            return RemoteFolder(text.rstrip("/"))
+        # Workers have their own working directory, and a rename must not cross a link.
+        return Folder(os.path.realpath(os.path.expanduser(text)))
+
+    def __truediv__(self, name: str) -> Folder:
+        return type(self)(self.path(name))
+
+    def path(self, name: str) -> str:
+        """Return the address of an entry."""
+        return f"{self.url}/{name}"
+
+    def holds(self, other: Folder) -> bool:
+        """Tell whether `other` is this folder or lies within it."""
+        inner, outer = (folder.url.replace(os.sep, "/").rstrip("/") for folder in (other, self))
+        return f"{inner}/".startswith(f"{outer}/")
+
+    def create(self) -> None:
+        """Make the folder, with its parents."""
+        os.makedirs(self.url, exist_ok=True)
+
+    def is_file(self) -> bool:
+        """Tell whether something other than a folder has this address."""
+        return os.path.exists(self.url) and not os.path.isdir(self.url)
+
+    def listing(self) -> dict[str, int]:
+        """Return each entry's name and size. A missing folder has none."""
+        sizes = {}
+        with suppress(FileNotFoundError, NotADirectoryError), os.scandir(self.url) as entries:
+            for entry in entries:
+                with suppress(FileNotFoundError):
+                    sizes[entry.name] = entry.stat(follow_symlinks=False).st_size
+        return sizes
+
+    def read(self, name: str) -> bytes | None:
+        """Return a small file's content, or None if it is missing."""
+        try:
+            with open(self.path(name), "rb") as file:
+                return file.read()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def read_into(self, name: str, offset: int, buffer: memoryview) -> int:
+        """Fill `buffer` from a file, and return the number of bytes found."""
+        with open(self.path(name), "rb") as file:
+            file.seek(offset)
+            return file.readinto(buffer)
+
+    def write(self, name: str, content: bytes | memoryview, durable: bool = False) -> None:
+        """Write a file in one step. A `durable` one survives a power cut."""
+        draft = self.path(f"{name}.{secrets.token_hex(4)}{UNFINISHED}")
+        try:
+            with open(draft, "wb") as file:
+                file.write(content)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            os.replace(draft, self.path(name))
+        except BaseException:
+            with suppress(OSError):
+                os.remove(draft)
+            raise
+        if durable:
+            self.flush([])
+
+    def flush(self, names: list[str]) -> None:
+        """Make these files, and the folder's list of entries, survive a power cut."""
+        for path in (*map(self.path, names), self.url):
+            # Some file systems cannot sync a folder, and Windows cannot open one.
+            with suppress(*([OSError] if path == self.url else [])):
+                descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
+
+    def remove(self) -> None:
+        """Remove whatever has this address."""
+        if self.is_file():
+            with suppress(FileNotFoundError):
+                os.remove(self.url)
+        else:
+            shutil.rmtree(self.url, ignore_errors=True)
+
+    def remove_if_empty(self) -> None:
+        """Remove the folder, unless another run has just put something in it."""
+        with suppress(OSError):
+            os.rmdir(self.url)
+
+    def room(self) -> int | None:
+        """Return the bytes that the folder could hold in all, or None if there is no limit."""
+        existing = self.url
+        while not os.path.exists(existing):
+            existing = os.path.dirname(existing)
+        used = sum(sum(Folder(place).listing().values()) for place, _, _ in os.walk(self.url))
+        return shutil.disk_usage(existing).free + used
+
+
+class RemoteFolder(Folder):
+    """A prefix in an object store. Each process finds its own credentials."""
+
+    @property
+    def system(self) -> Any:
+        """The fsspec file system."""
+        return file_system(self.url.partition("://")[0])
+
+    def create(self) -> None:
+        """Make the folder if the store has folders. s3fs would create a missing bucket."""
+        if "s3" not in self.system.protocol and "gcs" not in self.system.protocol:
+            self.system.makedirs(self.url, exist_ok=True)
+
+    def is_file(self) -> bool:
+        return bool(self.system.isfile(self.url))
+
+    def listing(self) -> dict[str, int]:
+        try:
+            entries = self.system.ls(self.url, detail=True)
+        except FileNotFoundError:
+            return {}
+        own = self.system._strip_protocol(self.url)
+        sizes = {entry["name"].rstrip("/"): entry["size"] or 0 for entry in entries}
+        return {name.rpartition("/")[2]: size for name, size in sizes.items() if name != own}
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            return self.system.cat_file(self.path(name))
+        except FileNotFoundError:
+            return None
+
+    def read_into(self, name: str, offset: int, buffer: memoryview) -> int:
+        content = self.system.cat_file(self.path(name), start=offset, end=offset + len(buffer))
+        buffer[: len(content)] = content
+        return len(content)
+
+    def write(self, name: str, content: bytes | memoryview, durable: bool = False) -> None:
+        self.system.pipe_file(self.path(name), bytes(content))
+
+    def flush(self, names: list[str]) -> None:
+        """An object is durable once it is written."""
+
+    def remove(self) -> None:
+        with suppress(FileNotFoundError):
+            self.system.rm(self.url, recursive=True)
+
+    def room(self) -> int | None:
+        return None
+
+
+def file_system(protocol: str) -> Any:
+    """Return the fsspec file system of a protocol, or say what to install."""
+    import fsspec
+
+    try:
+        # Other processes write here too, so a remembered listing would be wrong.
+        return fsspec.filesystem(protocol, use_listings_cache=False)
+    except ImportError as error:
+        remedy = 'Run: pip install "l1pk-dask[s3]"' if protocol.startswith("s3") else str(error)
+        raise ValueError(f"{protocol}:// needs a package that is missing. {remedy}") from error
+    except ValueError as error:
+        raise ValueError(
+            f"{protocol}:// is not a known kind of store. Pass a path, or a URL such as s3://…"
+        ) from error

@@ -1,0 +1,72 @@
+"""Making a job's inputs ready: staging lazy ones, and surveying all."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from l1pk_dask.runtime.arrays import PIECE, is_dask, mapping_of, read_overhead
+from l1pk_dask.runtime.scratch import StoredArray
+from l1pk_dask.runtime.survey import Survey
+
+
+def held_bytes(inputs: dict[str, Any]) -> int:
+    """Return the bytes of the inputs that are in this process's memory."""
+    arrays = [array for array in inputs.values() if isinstance(array, np.ndarray)]
+    return sum(array.nbytes for array in arrays if mapping_of(array) is None)
+
+
+def lazy_bytes(inputs: dict[str, Any]) -> int:
+    """Return the bytes of the Dask inputs, which are computed once and kept."""
+    return sum(int(array.nbytes) for array in inputs.values() if is_dask(array))
+
+
+def task_overhead(inputs: dict[str, Any]) -> int:
+    """Return what a task holds to read from the worst of the inputs, or from scratch."""
+    return max([2 * PIECE, *map(read_overhead, inputs.values())])
+
+
+def stage(array: Any, target: StoredArray | None, client: Any, room: int, slots: int) -> Any:
+    """Compute a Dask array once, into `target` or else into memory.
+
+    Its chunks are the caller's, so all that `room` can bound is how many are held at once.
+    """
+    import dask.array
+
+    chunk = math.prod(array.chunksize) * array.dtype.itemsize
+    threads = {"scheduler": "threads", "num_workers": max(1, min(slots, room // (3 * chunk)))}
+    where = threads if client is None else {"scheduler": client}
+    if target is None and client is not None:
+        return np.asarray(array.compute(**where))
+    if target is None:
+        staged = np.empty(array.shape, array.dtype)
+        dask.array.store(array, staged, lock=False, **where)
+        return staged
+    dask.array.store(array.rechunk(target.chunks), target, lock=False, **where)
+    return target
+
+
+def require_finite(surveys: dict[str, Survey], allow_nan: Collection[str]) -> None:
+    """Refuse inputs that hold NaN or infinity."""
+    for name, survey in surveys.items():
+        if survey.nonfinite and name not in allow_nan:
+            values = "value that is" if survey.nonfinite == 1 else "values that are"
+            raise ValueError(
+                f"{name} has {survey.nonfinite} {values} NaN or infinite. "
+                "Replace them with finite numbers, or fill them in with inpaint."
+            )
+
+
+def fingerprints(inputs: dict[str, Any], surveys: dict[str, Survey]) -> dict[str, Any]:
+    """Describe the inputs' content, whatever their container and chunks."""
+    return {
+        name: {
+            "shape": list(map(int, array.shape)),
+            "dtype": array.dtype.name,
+            "digest": f"{surveys[name].digest:016x}",
+        }
+        for name, array in inputs.items()
+    }

@@ -1,0 +1,192 @@
+"""Sharing a bound on memory between the interpreter, the job's state and its tasks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from l1pk_dask.runtime.memory import (
+    INTERPRETER,
+    default_memory,
+    format_bytes,
+    megabytes,
+    too_little,
+)
+
+WORKER_SHARE = 0.8
+"""The part of its memory limit at which a Dask worker stops taking tasks."""
+
+# Data on its way to a worker is held as a block, as a message, and by a scheduler in this process.
+_TRANSIT_COPIES = 4
+# Beyond this, sending the state through the scheduler every round is slower than a shared store.
+_SMALL_STATE = 16_000_000
+
+
+class Budget(NamedTuple):
+    """What a job may plan with.
+
+    Examples
+    --------
+    >>> Budget(task_bytes=10**8, slots=4, in_memory=False).slots
+    4
+    """
+
+    task_bytes: int
+    """The most that one task may hold."""
+    slots: int
+    """How many tasks run at once, over all threads or workers."""
+    in_memory: bool
+    """Whether scratch arrays stay in memory."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a job is cut up. The job fills the first four fields, and the runtime the others.
+
+    Examples
+    --------
+    >>> Plan({"X": (6, 500, 32)}, tasks=32, task_bytes=10**8).tasks
+    32
+    """
+
+    chunks: dict[str, tuple[int, ...]]
+    tasks: int
+    task_bytes: int
+    notes: tuple[str, ...] = ()
+    memory: int = field(default=0, kw_only=True)
+    """The most that any process is expected to have resident."""
+    disk: int = field(default=0, kw_only=True)
+    slots: int = field(default=0, kw_only=True)
+    in_memory: bool = field(default=True, kw_only=True)
+
+
+class Process(NamedTuple):
+    """A process that runs tasks."""
+
+    threads: int
+    limit: int | None
+    is_client: bool = False
+    host: str = ""
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a job needs, in bytes."""
+
+    smallest_task: int
+    state: int
+    result: int
+    inputs: int
+    """The inputs that the caller holds in memory."""
+    overhead: int
+    """What each running task holds for its reads and writes, beside its own arrays."""
+    has_out: bool
+
+
+@dataclass(frozen=True)
+class Caution:
+    """Limits learnt from running out of memory."""
+
+    task_bytes: float = math.inf
+    at_once: float = math.inf
+    in_memory: bool = True
+
+
+@dataclass(frozen=True)
+class Allotment:
+    """A budget, with the figures behind it."""
+
+    budget: Budget
+    demand: Demand
+    at_once: int
+    """The most tasks in one process."""
+    held: int
+    """Arrays that the client holds throughout."""
+    transit: int
+    room: int
+    """What the tasks of one process may hold together."""
+    on_client: bool
+
+    def resident(self, task_bytes: int, at_once: int) -> int:
+        """Predict the peak of the largest process."""
+        tasks = at_once * (task_bytes + self.demand.overhead)
+        if self.on_client:
+            return INTERPRETER + self.held + tasks
+        carried = min(self.transit, 2 * self.budget.slots * task_bytes) * _TRANSIT_COPIES
+        return INTERPRETER + max(tasks, self.held + carried)
+
+    def disk(self) -> int:
+        """Predict the most that the work folder holds."""
+        demand = self.demand
+        if not demand.has_out:
+            return 0 if self.budget.in_memory else demand.state
+        # The state counts two generations. A checkpoint may keep a third alive.
+        return demand.result + (demand.state if self.budget.in_memory else demand.state * 3 // 2)
+
+
+def allot(
+    demand: Demand,
+    memory: int | None,
+    processes: list[Process],
+    caution: Caution,
+    shared_disk: bool = True,
+) -> Allotment:
+    """Share out `memory`, or refuse with the figure that would do.
+
+    `shared_disk` says whether workers can be expected to see this process's temporary folder.
+    """
+    bound = default_memory() if memory is None else memory
+    on_client = any(process.is_client for process in processes)
+    least = demand.smallest_task + demand.overhead
+    kept = 0 if demand.has_out else demand.result
+    _require(demand, bound, kept, least, on_client)
+    # The caller's own arrays count, but not so far as to refuse a job that only reads them.
+    spare = bound - INTERPRETER - kept
+    inputs = min(demand.inputs, spare // 4, spare - least if on_client else spare)
+    spare -= inputs
+
+    threads = max(process.threads for process in processes)
+    if on_client:
+        # State in memory must leave room for tasks on every thread, and not only for tiny ones.
+        fits = demand.state + max(threads * least, spare // 4) <= spare
+    else:
+        wanted = demand.state <= _SMALL_STATE or not (demand.has_out or shared_disk)
+        fits = wanted and demand.state * (1 + _TRANSIT_COPIES) <= spare
+    in_memory = fits and (caution.in_memory or not (on_client or shared_disk))
+    held = kept + inputs + (demand.state if in_memory else 0)
+    free = bound - INTERPRETER - held
+
+    room = min(free if p.is_client else _worker_room(p, memory, least) for p in processes)
+    at_once = int(max(1, min(threads, room // least, caution.at_once)))
+    task_bytes = min(room // at_once - demand.overhead, caution.task_bytes)
+    transit = free // _TRANSIT_COPIES
+    if not on_client and (in_memory or kept or demand.inputs):
+        # Blocks of this process's arrays travel with the tasks, and are copied on arrival.
+        task_bytes = min(task_bytes // 2, transit)
+    else:
+        transit = transit if on_client else 0
+    slots = sum(min(process.threads, at_once) for process in processes)
+    budget = Budget(int(max(task_bytes, demand.smallest_task)), slots, in_memory)
+    return Allotment(budget, demand, at_once, held, transit, room, on_client)
+
+
+def _require(demand: Demand, bound: int, kept: int, least: int, on_client: bool) -> None:
+    needed = INTERPRETER + (kept + least if on_client else max(kept, least))
+    if bound < needed:
+        streamed = megabytes(INTERPRETER + least)
+        otherwise = f", or pass out= to write the result to a store, which needs {streamed} MB"
+        raise too_little(needed, bound, otherwise if streamed < megabytes(needed) else "")
+
+
+def _worker_room(worker: Process, memory: int | None, least: int) -> int:
+    if worker.limit is None:
+        return (memory or default_memory()) - INTERPRETER
+    usable = round(worker.limit * WORKER_SHARE)
+    if usable < INTERPRETER + least:
+        figure = megabytes(math.ceil((INTERPRETER + least) / WORKER_SHARE))
+        raise ValueError(
+            f"This job needs workers with a memory limit of at least {figure} MB, and one has "
+            f"{format_bytes(worker.limit)}. Start them with a limit of {figure}MB or more."
+        )
+    return min(usable, memory or usable) - INTERPRETER

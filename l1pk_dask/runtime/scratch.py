@@ -1,0 +1,203 @@
+"""The arrays that tasks write: in memory, or as an uncompressed zarr array in a folder."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from l1pk_dask.runtime.arrays import PIECE, plain
+from l1pk_dask.runtime.folder import Folder
+from l1pk_dask.runtime.grid import (
+    Region,
+    explicit,
+    extent,
+    grown,
+    overlaps,
+    require_whole_chunks,
+    shifted,
+)
+
+
+@dataclass(eq=False)
+class Chunked:
+    """An array that is written in whole chunks, and read in any region that has been written."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def __getitem__(self, region: Any) -> np.ndarray:
+        parts = () if region is ... else region if isinstance(region, tuple) else (region,)
+        return self._read(explicit(parts, self.shape))
+
+    def __setitem__(self, region: Region, block: np.ndarray) -> None:
+        region = explicit(region, self.shape)
+        require_whole_chunks(region, self.shape, self.chunks)
+        if block.shape != extent(region):
+            raise RuntimeError(f"A block of shape {block.shape} does not fill {region}.")
+        self._write(region, block.astype(self.dtype, copy=False))
+
+    def _read(self, region: Region) -> np.ndarray:
+        raise NotImplementedError
+
+    def _write(self, region: Region, block: np.ndarray) -> None:
+        raise NotImplementedError
+
+
+def layout(shape: Sequence[int], dtype: Any, chunks: Sequence[int]) -> tuple[Any, ...]:
+    """Return the fields of a `Chunked` array in their plain types."""
+    clipped = tuple([int(min(step, length)) for step, length in zip(chunks, shape, strict=True)])
+    return tuple(map(int, shape)), np.dtype(dtype).newbyteorder("="), clipped
+
+
+class MemoryArray(Chunked):
+    """Keeps the very blocks that tasks return, so that passing one on copies nothing."""
+
+    def __init__(self, *fields: Any) -> None:
+        super().__init__(*fields)
+        self._blocks: dict[tuple[int, ...], tuple[Region, np.ndarray]] = {}
+
+    def _indices(self, region: Region) -> Any:
+        spans = zip(region, self.chunks, strict=True)
+        return product(*[range(p.start // step, -(-p.stop // step)) for p, step in spans])
+
+    def _write(self, region: Region, block: np.ndarray) -> None:
+        self._blocks.update(dict.fromkeys(self._indices(region), (region, plain(block))))
+
+    def _read(self, region: Region) -> np.ndarray:
+        if all(type(part) is slice for part in region):
+            entries = [self._blocks.get(index) for index in self._indices(region)]
+            first = entries[0] if entries else None
+            if first is not None and all(entry is first for entry in entries):
+                written, block = first
+                if written == region:
+                    return block
+                return plain(block[shifted(region, [-part.start for part in written])])
+        result = np.empty(extent(region), self.dtype)
+        for index, within, target in overlaps(region, self.chunks):
+            if index not in self._blocks:
+                raise RuntimeError(f"Chunk {index} of a scratch array is read but not written.")
+            written, block = self._blocks[index]
+            spans = zip(index, self.chunks, written, strict=True)
+            result[target] = block[shifted(within, [i * n - p.start for i, n, p in spans])]
+        return result
+
+    def clear(self) -> None:
+        """Let go of the data."""
+        self._blocks = {}
+
+
+@dataclass(eq=False)
+class StoredArray(Chunked):
+    """The chunks of an uncompressed zarr array, without the metadata that would open it.
+
+    They are read and written directly. Unlike zarr, this reads part of a chunk without holding
+    all of it, makes no copies, and treats a missing chunk as an error instead of as zeros.
+    """
+
+    folder: Folder
+
+    def files(self, region: Region = ()) -> list[str]:
+        """Name the files under a region."""
+        return [_name(i) for i, _, _ in overlaps(explicit(region, self.shape), self.chunks)]
+
+    def whole_files(self) -> set[str]:
+        """Name the files that are there at their full size."""
+        full = math.prod(self.chunks) * self.dtype.itemsize
+        return {name for name, size in self.folder.listing().items() if size == full}
+
+    def metadata(self, attributes: dict[str, Any]) -> bytes:
+        """Return the zarr.json that makes the folder a zarr array."""
+        zero = {"b": False, "c": [0.0, 0.0], "f": 0.0}.get(self.dtype.kind, 0)
+        endian = "little" if np.little_endian else "big"
+        document = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self.shape,
+            "data_type": self.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunks}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": zero,
+            "codecs": [{"name": "bytes", "configuration": {"endian": endian}}],
+            "attributes": attributes,
+        }
+        return json.dumps(document, indent=1).encode()
+
+    def as_zarr(self) -> Any:
+        """Open the chunks as a read-only zarr array, without storing its metadata."""
+        import zarr
+
+        self.require_whole()
+        local = type(self.folder) is Folder
+        kind: Any = zarr.storage.LocalStore if local else zarr.storage.FsspecStore.from_url
+        place = zarr.storage.StorePath(kind(self.folder.url, read_only=True))
+        return zarr.Array.from_dict(place, json.loads(self.metadata({})))
+
+    def require_whole(self) -> None:
+        """Make sure of every chunk, before zarr gets to read a missing one as zeros."""
+        if missing := set(self.files()) - self.whole_files():
+            raise RuntimeError(f"{self.folder.url} lacks {len(missing)} of its chunks.")
+
+    def _write(self, region: Region, block: np.ndarray) -> None:
+        for index, within, source in overlaps(region, self.chunks):
+            chunk = block[source]
+            if chunk.shape != self.chunks:
+                chunk = np.zeros(self.chunks, self.dtype)  # zarr pads the chunks at the edge
+                chunk[within] = block[source]
+            self.folder.write(_name(index), _bytes_of(np.ascontiguousarray(chunk)))
+
+    def _read(self, region: Region) -> np.ndarray:
+        result = np.empty(extent(region), self.dtype)
+        # A run is contiguous in the file. Only the runs under the region are read.
+        run = grown((1,) * self.ndim, self.chunks, PIECE // self.dtype.itemsize)
+        for index, within, target in overlaps(region, self.chunks):
+            sliced = all(isinstance(part, slice) for part in within)
+            part = result[target] if sliced else np.empty(extent(within), self.dtype)
+            for place, inner, outer in overlaps(within, run):
+                origin = [i * step for i, step in zip(place, run, strict=True)]
+                self._read_run(_name(index), shifted(inner, origin), part, outer)
+            if not sliced:
+                result[target] = part
+        return result
+
+    def _read_run(self, name: str, wanted: Region, into: np.ndarray, target: Region) -> None:
+        """Read the shortest stretch of a file that holds `wanted`."""
+        low = [p.start if isinstance(p, slice) else int(p.min()) for p in wanted]
+        high = [p.stop if isinstance(p, slice) else int(p.max()) + 1 for p in wanted]
+        spread = next((i for i in range(self.ndim) if high[i] - low[i] > 1), self.ndim)
+        low[spread + 1 :] = [0] * len(low[spread + 1 :])
+        high[spread + 1 :] = self.chunks[spread + 1 :]
+        shape = tuple(b - a for a, b in zip(low, high, strict=True))
+        direct = (
+            all(isinstance(p, slice) for p in wanted)
+            and extent(wanted) == shape
+            and into[target].flags.c_contiguous
+        )
+        stretch = into[target] if direct else np.empty(shape, self.dtype)
+        offset = int(np.ravel_multi_index(low, self.chunks)) * self.dtype.itemsize
+        if self.folder.read_into(name, offset, _bytes_of(stretch)) != stretch.nbytes:
+            raise OSError(f"{self.folder.path(name)} is shorter than it was written.")
+        if not direct:
+            into[target] = stretch[shifted(wanted, [-start for start in low])]
+
+
+def _name(index: Sequence[int]) -> str:
+    return ".".join(["c", *map(str, index)])
+
+
+def _bytes_of(block: np.ndarray) -> memoryview:
+    return block.reshape(-1).view(np.uint8).data

@@ -1,0 +1,126 @@
+"""A task: regions to read, a pure function, and regions to write."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from l1pk_dask.runtime.arrays import is_zarr, read_numpy, read_zarr
+from l1pk_dask.runtime.grid import Region, explicit
+
+
+@dataclass(eq=False, slots=True)
+class Read:
+    """Stands for a region of an array among a task's arguments.
+
+    The task gets a C-contiguous array in native byte order, which it must not modify.
+
+    Examples
+    --------
+    >>> Read(np.arange(6).reshape(3, 2), ([2, 0], slice(1, 2))).load()
+    array([[5],
+           [1]])
+    """
+
+    array: Any
+    region: Region
+
+    def load(self) -> np.ndarray:
+        """Read the region now, in this process."""
+        if isinstance(self.array, np.ndarray):
+            if not self.array.ndim:
+                return np.array(self.array, self.array.dtype.newbyteorder("="))
+            return read_numpy(self.array, explicit(self.region, self.array.shape))
+        if is_zarr(self.array):
+            return read_zarr(self.array, explicit(self.region, self.array.shape))
+        return self.array[tuple(self.region)]
+
+
+@dataclass(eq=False, slots=True)
+class Write:
+    """Whole chunks of a scratch or output array, which a task fills.
+
+    Examples
+    --------
+    >>> x = np.zeros(3)
+    >>> perform(Task(lambda: ("done", np.ones(2)), (), (Write(x, (slice(0, 2),)),))).summary, x
+    ('done', array([1., 1., 0.]))
+    """
+
+    array: Any
+    region: Region
+
+
+@dataclass(eq=False, slots=True)
+class Task:
+    """A call of a pure function, which may be made twice.
+
+    Among `args`, also within tuples, lists and dicts, a `Read` becomes its data and a `Task`
+    what its function returned. Without `writes` the function returns a small summary. With
+    them it returns the summary and then one array for each write.
+
+    Examples
+    --------
+    >>> perform(Task(np.sum, (Read(np.arange(5), (slice(3, 5),)),))).summary
+    np.int64(7)
+    """
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    writes: tuple[Write, ...] = ()
+
+
+@dataclass(slots=True)
+class Needed:
+    """Stands for the value of the task's dependency with this number."""
+
+    number: int
+
+
+class Outcome(NamedTuple):
+    """What is left of a task that has run."""
+
+    summary: Any
+    value: Any
+    """All that the function returned, if another task needs it."""
+    unwritten: dict[int, np.ndarray]
+    """The blocks, by number of the write, whose arrays are in another process's memory."""
+
+
+_MARKS = (Read, Task, Needed)
+_CONTAINERS = (tuple, list, dict)
+
+
+def substituted(value: Any, change: Callable[[Any], Any]) -> Any:
+    """Rebuild nested arguments, passing each read and dependency in them through `change`."""
+    if isinstance(value, _MARKS):
+        return change(value)
+    if not isinstance(value, _CONTAINERS):
+        return value
+    if isinstance(value, dict):
+        return {key: substituted(item, change) for key, item in value.items()}
+    items = [substituted(item, change) for item in value]
+    if isinstance(value, list):
+        return items
+    return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+
+
+def perform(task: Task, needs: Sequence[Outcome] = (), keep: bool = False) -> Outcome:
+    """Read, call and write. `keep` holds on to the value for the tasks that depend on it."""
+
+    def resolve(mark: Any) -> Any:
+        return mark.load() if isinstance(mark, Read) else needs[mark.number].value
+
+    value = task.function(*substituted(task.args, resolve))
+    summary, unwritten = value, {}
+    if task.writes:
+        summary, *blocks = value
+        for number, (write, block) in enumerate(zip(task.writes, blocks, strict=True)):
+            if write.array is None:
+                unwritten[number] = block
+            else:
+                write.array[tuple(write.region)] = block
+    return Outcome(summary, value if keep else None, unwritten)

@@ -1,0 +1,217 @@
+"""Running tasks on the workers of a Dask cluster."""
+
+from __future__ import annotations
+
+import logging
+import math
+import secrets
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import l1pk_dask
+from l1pk_dask.runtime.arrays import home
+from l1pk_dask.runtime.graph import Node, drive, flatten
+from l1pk_dask.runtime.grid import explicit, extent
+from l1pk_dask.runtime.memory import peak_memory, return_freed_memory
+from l1pk_dask.runtime.plan import Process
+from l1pk_dask.runtime.scratch import StoredArray
+from l1pk_dask.runtime.tasks import Outcome, Read, Task, Write, perform, substituted
+from l1pk_dask.runtime.threads import BLAS, inside_task
+
+logger = logging.getLogger(__name__)
+
+_RECOUNT_SECONDS = 1.0
+
+
+def active_client() -> Any:
+    """Return the current `distributed.Client`, or None, without importing distributed."""
+    if "distributed" not in sys.modules or inside_task():
+        return None
+    try:
+        client = sys.modules["distributed"].default_client()
+    except ValueError:
+        return None
+    return None if client.asynchronous or client.status == "closed" else client
+
+
+class Gate:
+    """Lets only so many tasks into a process at once, however many threads its worker has."""
+
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._inside = 0
+
+    def enter(self, at_once: int) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._inside < at_once)
+            self._inside += 1
+
+    def leave(self) -> None:
+        with self._changed:
+            self._inside -= 1
+            self._changed.notify_all()
+
+
+_GATE = Gate()
+
+
+@dataclass(eq=False)
+class Parcel:
+    """A task on its way to a worker. Dask does not search an object like this for keys."""
+
+    task: Task
+    keep: bool
+    at_once: int
+    tight: bool
+    version: str
+
+
+def deliver(parcel: Parcel, *needs: Outcome) -> Outcome:
+    """Run a task on a worker."""
+    if parcel.version != l1pk_dask.__version__:
+        raise RuntimeError(
+            f"A worker has joined with l1pk-dask {l1pk_dask.__version__}, and the client has "
+            f"{parcel.version}. Install the same version everywhere, and run the job again."
+        )
+    _GATE.enter(parcel.at_once)
+    holder = object()
+    try:
+        BLAS.hold(holder)
+        return perform(parcel.task, needs, parcel.keep)
+    finally:
+        BLAS.release(holder)
+        if parcel.tight:
+            return_freed_memory()
+        _GATE.leave()
+
+
+def _shared(array: Any) -> bool:
+    return isinstance(array, StoredArray) or home(array) is not None
+
+
+class Workers:
+    """Submits tasks to a cluster. Nothing is pinned or scattered, so any worker may be lost.
+
+    Between two calls of `run` the scheduler holds no task and the workers no data.
+    """
+
+    remote = True
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+        self.transit = 0
+        """The most bytes of this process's arrays that may be on their way at once."""
+        self._token = secrets.token_hex(8)
+        self._submitted = 0
+        self._at_once, self._tight = 1, False
+        self._slots, self._counted = 1, -math.inf
+        self._carried: dict[Any, int] = {}
+
+    def processes(self) -> list[Process]:
+        """Describe the workers, waiting for the first if there is none yet."""
+        while not (workers := self._identities()):
+            logger.warning("The cluster has no worker yet. Waiting for one.")
+            # An adaptive cluster starts workers only when it sees a task.
+            self.client.submit(int, pure=False).result()
+        inside = [w for address, w in workers.items() if address.startswith("inproc")]
+        found = [
+            Process(w["nthreads"], w["memory_limit"] or None, host=w["host"])
+            for address, w in workers.items()
+            if not address.startswith("inproc")
+        ]
+        if inside:
+            found.append(Process(sum(w["nthreads"] for w in inside), None, is_client=True))
+        return found
+
+    def _identities(self) -> dict[str, Any]:
+        try:
+            return self.client.scheduler_info(n_workers=-1)["workers"]
+        except TypeError:  # older versions always list every worker
+            return self.client.scheduler_info()["workers"]
+
+    def limit(self, at_once: int, tight: bool) -> None:
+        """Set how many tasks run at once in a process, and whether its memory is scarce."""
+        self._at_once, self._tight, self._counted = at_once, tight, -math.inf
+
+    def run(self, tasks: Sequence[Task], finished: Callable[[int, Any], None]) -> None:
+        """Run tasks, and call `finished` with the place and summary of each."""
+        import dask.config
+
+        # Data in a task is how a cluster without a shared disk gets it; `transit` bounds it.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            try:
+                drive(flatten(tasks), self, finished)
+            finally:
+                self._carried.clear()
+
+    def has_room(self, running: int) -> bool:
+        if time.monotonic() - self._counted > _RECOUNT_SECONDS:
+            self._slots = sum(min(n, self._at_once) for n in self.client.nthreads().values())
+            self._counted = time.monotonic()
+        carried = self._carried.values()
+        if sum(carried) + max(carried, default=0) > self.transit:
+            return False
+        # A second task for each slot hides the round trip, and tells an adaptive cluster to grow.
+        return running < 2 * max(1, self._slots)
+
+    def submit(self, node: Node) -> Any:
+        carried = 0
+
+        def cut(mark: Any) -> Any:
+            nonlocal carried
+            if not isinstance(mark, Read) or _shared(mark.array):
+                return mark
+            block = mark.load()
+            carried += block.nbytes
+            return Read(block, ())
+
+        writes = []
+        for write in node.task.writes:
+            if not _shared(write.array):
+                entries = math.prod(extent(explicit(write.region, write.array.shape)))
+                carried += entries * write.array.dtype.itemsize
+                write = Write(None, write.region)
+            writes.append(write)
+        task = Task(node.task.function, substituted(node.task.args, cut), tuple(writes))
+        keep = bool(node.dependents)
+        parcel = Parcel(task, keep, self._at_once, self._tight, l1pk_dask.__version__)
+        name = getattr(task.function, "__name__", "task").strip("_<>")
+        self._submitted += 1
+        key = (f"{name}-{self._token}", self._submitted)
+        self._carried[key] = carried
+        return self.client.submit(deliver, parcel, *[n.future for n in node.needs], key=key)
+
+    def collect(self, nodes: list[Node]) -> list[Any]:
+        # Values that only other tasks need stay on the workers.
+        wanted = [n for n in nodes if n.places or n.task.writes or n.future.status != "finished"]
+        outcomes = self.client.gather([node.future for node in wanted]) if wanted else []
+        summaries = {}
+        for node, outcome in zip(wanted, outcomes, strict=True):
+            summaries[node] = outcome.summary
+            for number, block in outcome.unwritten.items():
+                write = node.task.writes[number]
+                write.array[tuple(write.region)] = block
+        for node in nodes:
+            del self._carried[node.future.key]
+        if self._tight:
+            return_freed_memory()
+        return [summaries.get(node) for node in nodes]
+
+    def abandon(self, futures: list[Any]) -> None:
+        for future in futures:
+            future.release()
+
+    def peak_memory(self) -> int:
+        """Return the most that this process or any living worker has had resident."""
+        peaks = [peak_memory()]
+        with suppress(OSError):
+            peaks += self.client.run(peak_memory, on_error="ignore").values()
+        return max(peaks)
+
+    def settle(self) -> None:
+        """Nothing is left to wait for: an abandoned task cannot harm a later one."""
