@@ -1,0 +1,226 @@
+"""MATLAB files. Version 7.3 is HDF5; older ones are streamed here, as SciPy reads them whole."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+
+from l1pk_dask.io.limits import check_length
+from l1pk_dask.io.samples import Samples
+from l1pk_dask.io.slabs import Readable, Shape, raw_stream
+from l1pk_dask.io.source import Source, choose
+from l1pk_dask.io.target import Target
+
+# For each dtype: the code of an element's type, and that of an array's class.
+_CODES = {
+    "float64": (9, 6),
+    "float32": (7, 7),
+    "int8": (1, 8),
+    "uint8": (2, 9),
+    "int16": (3, 10),
+    "uint16": (4, 11),
+    "int32": (5, 12),
+    "uint32": (6, 13),
+    "int64": (12, 14),
+    "uint64": (13, 15),
+    "bool": (2, 9),
+}
+_TYPES = {element: name for name, (element, _) in _CODES.items() if name != "bool"}
+_CLASSES = {name: name for name in _CODES} | {"float64": "double", "float32": "single"}
+_CLASSES["bool"] = "logical"
+_MATRIX, _COMPRESSED, _COMPLEX, _LOGICAL = 14, 15, 0x800, 0x200
+_HEADER = 128
+_LARGEST_V5 = 2**31 - 1024
+_BEST_RATIO = 1100
+
+
+class _Inflater:
+    def __init__(self, file: BinaryIO) -> None:
+        self.file, self.state = file, zlib.decompressobj()
+
+    def read(self, count: int, /) -> bytes:
+        parts = []
+        while count and not self.state.eof:
+            packed = self.state.unconsumed_tail or self.file.read(2**16)
+            parts.append(self.state.decompress(packed, count))
+            if not packed and not parts[-1]:
+                raise EOFError("it ends before its last value")
+            count -= len(parts[-1])
+        return b"".join(parts)
+
+
+@dataclass(frozen=True)
+class _Variable:
+    name: str
+    shape: Shape
+    dtype: np.dtype
+    flags: int
+    # Stands at the first value, unless the values are so few that they sit in their tag.
+    content: Readable
+    inline: bytes | None
+
+
+def _tag(content: Readable, order: str) -> tuple[int, int, bytes | None]:
+    data = content.read(8)
+    kind, length = struct.unpack(f"{order}II", data)
+    if kind >> 16:
+        return kind & 0xFFFF, kind >> 16, data[4 : 4 + (kind >> 16)]
+    return kind, length, None
+
+
+def _field(content: Readable, order: str) -> bytes:
+    _, length, inline = _tag(content, order)
+    if length > 2**16:
+        raise EOFError("a variable's header is too long")
+    return inline or content.read(length + -length % 8)[:length]
+
+
+def _variables(path: str, file: BinaryIO, order: str) -> Iterator[_Variable]:
+    """Yield the dense arrays of numbers. Each can be read until the next is asked for."""
+    start, size = _HEADER, os.path.getsize(path)
+    while start < size:
+        file.seek(start)
+        kind, length, _ = _tag(file, order)
+        start += 8 + length
+        check_length(path, start, size)
+        content: Readable = file
+        if kind == _COMPRESSED:
+            content, length = _Inflater(file), length * _BEST_RATIO
+            kind, _, _ = _tag(content, order)
+        if kind != _MATRIX or not length:
+            continue
+        flags, _ = struct.unpack(f"{order}II", _field(content, order))
+        if not 6 <= flags & 0xFF <= 15:
+            continue
+        shape = tuple(np.frombuffer(_field(content, order), f"{order}i4").tolist())
+        name = _field(content, order).decode("latin-1")
+        element, stored, inline = _tag(content, order)
+        dtype = np.dtype(_TYPES[element]).newbyteorder(order)  # type: ignore[arg-type]
+        check_length(path, math.prod(shape) * dtype.itemsize, min(stored, length))
+        if name:
+            yield _Variable(name, shape, dtype, flags, content, inline)
+
+
+def read(path: str, key: str | None) -> Source:
+    with open(path, "rb") as file:
+        header = file.read(_HEADER)
+        if header[-2:] not in (b"IM", b"MI") or len(header) < _HEADER:
+            raise ValueError(f"{path} is no MATLAB file of version 5 or later. Save it with -v7.")
+        order = "<" if header[-2:] == b"IM" else ">"
+        if struct.unpack(f"{order}H", header[-4:-2]) == (0x200,):
+            return _read_hdf5(path, key)
+        found = {variable.name: variable for variable in _variables(path, file, order)}
+    chosen = found[choose(path, key, {name: found[name].shape for name in found})]
+    dtype = "complex" if chosen.flags & _COMPLEX else "bool" if chosen.flags & _LOGICAL else None
+
+    def stream(_: int) -> Iterator[np.ndarray]:
+        with open(path, "rb") as file:
+            variable = next(one for one in _variables(path, file, order) if one.name == chosen.name)
+            if variable.inline:
+                yield np.frombuffer(variable.inline, variable.dtype)
+                return
+            yield from raw_stream(variable.content, variable.dtype, math.prod(variable.shape))
+            # Past the padding lies the checksum.
+            variable.content.read(16)
+
+    stored = np.dtype(dtype or chosen.dtype)
+    return Source(path, "mat", chosen.shape, stored, None, stream, {"name": chosen.name}, True)
+
+
+def _read_hdf5(path: str, key: str | None) -> Source:
+    import h5py
+
+    from l1pk_dask.io import hdf5
+
+    with h5py.File(path, "r") as file:
+        classes = {name: file[name].attrs.get("MATLAB_class", "") for name in hdf5.arrays_in(file)}
+        classes = {name: v.decode() if isinstance(v, bytes) else v for name, v in classes.items()}
+        choices = {
+            name: file[name].shape[::-1]
+            for name, kind in classes.items()
+            if kind in ("", *_CLASSES.values())
+            and not name.startswith("#")
+            and "MATLAB_empty" not in file[name].attrs
+            and "MATLAB_sparse" not in file[name].parent.attrs
+        }
+        name = choose(path, key, choices)
+        source = hdf5.source_from(path, "mat", file[name])
+    source.metadata["mat_hdf5"] = True
+    if classes[name] == "logical":
+        source.dtype = np.dtype(bool)
+    return source
+
+
+def _name(target: Target) -> str:
+    name = target.key or target.metadata.get("name", "data").rpartition("/")[2]
+    if re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII):
+        return name
+    if target.key:
+        raise ValueError(f"{name} is no name for a MATLAB variable. Use letters, digits and _.")
+    return "data"
+
+
+def _needs_hdf5(target: Target) -> bool:
+    return target.nbytes > _LARGEST_V5 or target.metadata.get("mat_hdf5", False)
+
+
+def check(target: Target) -> int:
+    if target.dtype.name not in _CODES:
+        raise ValueError(f"{target.path} cannot hold {target.dtype} values. Use dtype float32.")
+    _name(target)
+    return 15 * 10**6 * _needs_hdf5(target)
+
+
+def _header(version: str, code: int) -> bytes:
+    text = f"MATLAB {version} MAT-file, written by l1pk-dask".encode().ljust(116)
+    return text + bytes(8) + struct.pack("=HH", code, int.from_bytes(b"MI"))
+
+
+def _element(kind: int, data: bytes) -> bytes:
+    return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+
+def write(place: str, samples: Samples) -> None:
+    target = samples.target
+    backwards = tuple(reversed(range(len(target.shape))))
+    if _needs_hdf5(target):
+        _write_hdf5(place, samples, backwards)
+        return
+    element, kind = _CODES[target.dtype.name]
+    shape = target.shape if len(target.shape) > 1 else (1, *target.shape)
+    fields = (
+        _element(6, struct.pack("=II", kind | _LOGICAL * (target.dtype.kind == "b"), 0))
+        + _element(5, np.array(shape, np.int32).tobytes())
+        + _element(1, _name(target).encode())
+        + struct.pack("=II", element, target.nbytes)
+    )
+    padding = -target.nbytes % 8
+    with open(place, "wb") as file:
+        file.write(_header("5.0", 0x100))
+        file.write(struct.pack("=II", _MATRIX, len(fields) + target.nbytes + padding) + fields)
+        for slab in samples.slabs(backwards):
+            file.write(slab.data.cast("B"))
+        file.write(bytes(padding))
+
+
+def _write_hdf5(place: str, samples: Samples, backwards: tuple[int, ...]) -> None:
+    import h5py
+
+    from l1pk_dask.io import hdf5
+
+    target = samples.target
+    with h5py.File(place, "w", userblock_size=512) as file:
+        dtype = np.uint8 if target.dtype.kind == "b" else target.dtype
+        dataset = file.create_dataset(_name(target), target.shape[::-1], dtype)
+        dataset.attrs["MATLAB_class"] = np.bytes_(_CLASSES[target.dtype.name])
+        hdf5.fill(dataset, samples, backwards)
+    with open(place, "rb+") as raw:
+        raw.write(_header("7.3", 0x200))

@@ -1,0 +1,7 @@
+"""Video, through PyAV."""
+
+from l1pk_dask.io.video.codecs import check
+from l1pk_dask.io.video.reader import read
+from l1pk_dask.io.video.writer import write
+
+__all__ = ["check", "read", "write"]

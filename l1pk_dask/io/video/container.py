@@ -1,0 +1,105 @@
+"""Open a video as a file and nothing else, and see that all of it is there."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import av
+from av.container import InputContainer
+from av.video.stream import VideoStream
+
+from l1pk_dask.io.limits import FRAME_PIXELS, check_length
+
+# Playlists (HLS, DASH, concat, SDP) are left out: they name other files and URLs.
+_DEMUXERS = "mov,matroska,avi,yuv4mpegpipe,h264,hevc,mpegts,mpeg,mpegvideo,m4v,flv,asf,ogg,mxf,ivf"
+_BOXES = (b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"sidx", b"mfra")
+
+
+def open_video(path: str) -> InputContainer:
+    """Open a local file, whatever its name looks like to FFmpeg."""
+    options = {
+        "protocol_whitelist": "file",
+        "format_whitelist": _DEMUXERS,
+        "max_pixels": str(FRAME_PIXELS),
+    }
+    return av.open(f"file:{os.path.abspath(path)}", options=options, metadata_errors="replace")
+
+
+def picture_stream(container: InputContainer, path: str) -> VideoStream:
+    """Return the first video stream that is no cover picture."""
+    for stream in container.streams.video:
+        if not stream.disposition & stream.disposition.attached_pic:
+            if stream.codec_context is None:
+                raise ValueError(f"{path} has a codec that FFmpeg cannot decode. Convert it first.")
+            return stream
+    raise ValueError(f"{path} holds no video. Check that it is the right file.")
+
+
+def frames_of(container: InputContainer, stream: VideoStream) -> Iterator[av.VideoFrame]:
+    """Decode a stream, raising where FFmpeg would patch a damaged frame."""
+    stream.codec_context.options = {
+        "err_detect": "crccheck+explode",
+        "max_pixels": str(FRAME_PIXELS),
+    }
+    # Threads over frames hold a frame each, and lose errors.
+    stream.codec_context.thread_type = "SLICE"
+    for index, frame in enumerate(container.decode(stream)):
+        if frame.is_corrupt:
+            raise EOFError(f"frame {index} is incomplete")
+        yield frame
+
+
+def check_whole(path: str) -> None:
+    """Refuse a cut-off file, which FFmpeg would read as a shorter clip."""
+    size = os.path.getsize(path)
+    with open(path, "rb") as file:
+        start = file.read(8)
+        if start[4:] in _BOXES:
+            check_length(path, _end_of_boxes(file, size), size)
+        elif start[:4] == b"RIFF":
+            check_length(path, _end_of_riff(file, size), size)
+        elif start[:4] == b"\x1aE\xdf\xa3":
+            check_length(path, _end_of_matroska(file), size)
+
+
+def _end_of_boxes(file: BinaryIO, size: int) -> int:
+    end = 0
+    while end + 8 <= size:
+        file.seek(end)
+        head = file.read(16)
+        length = int.from_bytes(head[:4])
+        length = int.from_bytes(head[8:]) if length == 1 else length
+        # Phones append notes of their own, which are no boxes.
+        if length < 8 or (head[4:8] not in _BOXES and end + length > size):
+            break
+        end += length
+    return end
+
+
+def _end_of_riff(file: BinaryIO, size: int) -> int:
+    end = 0
+    while end < size:
+        file.seek(end + end % 2)
+        head = file.read(8)
+        length = int.from_bytes(head[4:], "little")
+        # A stream that could not seek back leaves its length unset.
+        if head[:4] != b"RIFF" or length in (0, 2**32 - 1):
+            break
+        end += end % 2 + 8 + length
+    return end
+
+
+def _end_of_matroska(file: BinaryIO) -> int:
+    end = 0
+    for _ in ("header", "segment"):
+        file.seek(end + 4)
+        head = file.read(8)
+        width = 9 - head[0].bit_length()
+        unknown = 2 ** (7 * width) - 1
+        length = int.from_bytes(head[:width]) & unknown
+        if length == unknown:
+            return 0
+        end += 4 + width + length
+    return end
