@@ -4,7 +4,7 @@ from l1pk_dask.runtime.arrays import as_array, float_dtype, is_dask
 from l1pk_dask.runtime.clusters import cluster
 from l1pk_dask.runtime.grid import regions
 from l1pk_dask.runtime.job import Job
-from l1pk_dask.runtime.memory import format_bytes, parse_memory, working_memory
+from l1pk_dask.runtime.memory import TooLittleMemory, format_bytes, parse_memory, working_memory
 from l1pk_dask.runtime.options import RunOptions
 from l1pk_dask.runtime.plan import Budget, Plan
 from l1pk_dask.runtime.record import DryRun, Record, observe
@@ -21,6 +21,7 @@ __all__ = [
     "Record",
     "RunOptions",
     "Task",
+    "TooLittleMemory",
     "Write",
     "as_array",
     "cluster",

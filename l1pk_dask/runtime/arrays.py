@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from l1pk_dask.runtime.folder import Folder, RemoteFolder
-from l1pk_dask.runtime.grid import Region, extent, grown, overlaps, shifted
+from l1pk_dask.runtime.folder import Folder, RemoteFolder, file_system
+from l1pk_dask.runtime.grid import Region, bounds, extent, grown, overlaps, shifted
 
 PIECE = 4_000_000
 """Bytes that are read from a store at a time, unless one of its chunks is larger."""
@@ -84,7 +84,7 @@ def _opened(value: Any, name: str) -> Any:
         return value
     if isinstance(value, getattr(sys.modules.get("zarr"), "Group", ())):
         raise _group_refusal(value, name)
-    if isinstance(value, getattr(sys.modules.get("h5py"), "Dataset", ())) and value.size:
+    if type(value).__module__.startswith("h5py") and getattr(value, "size", 0):
         import dask.array
 
         return dask.array.from_array(value, chunks="8MiB", name=False)
@@ -101,10 +101,10 @@ def open_zarr(folder: Folder, name: str) -> Any:
     import zarr
 
     if isinstance(folder, RemoteFolder):
-        folder.system.invalidate_cache()
+        file_system(folder.protocol)  # says what to install, if anything
     try:
         node = zarr.open(folder.url, mode="r")
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except Exception as error:  # each kind of store has errors of its own
         raise ValueError(
             f"{name}: no zarr array can be read at {folder.url} ({error}). "
             "Check the path, or make a store from another kind of file with `l1pk convert`."
@@ -149,19 +149,27 @@ def read_overhead(array: Any) -> int:
     """Return the bytes that a read from `array` holds beside the region it returns."""
     if not is_zarr(array):
         return 0
-    # zarr holds a chunk as stored and as decoded, and then the part that was asked for.
+    # zarr holds a piece as stored and as decoded. A shard is put together in one more buffer.
     entries = max(math.prod(piece_shape(array)), math.prod(array.chunks))
-    return 3 * entries * array.dtype.itemsize
+    return (3 if array.shards else 2) * entries * array.dtype.itemsize + PIECE
 
 
 def read_zarr(array: Any, region: Region) -> np.ndarray:
     """Read a region piece by piece. Left alone, zarr decodes ten chunks at once, however large."""
+    from zarr.buffer.cpu import NDBuffer
+
     shape = piece_shape(array)
     result = np.empty(extent(region), array.dtype.newbyteorder("="))
+    sliced = all(isinstance(part, slice) for part in region)
     for index, within, target in overlaps(region, shape):
         origin = [i * step for i, step in zip(index, shape, strict=True)]
+        wanted = shifted(within, origin)
         try:
-            result[target] = array.oindex[shifted(within, origin)]
+            if sliced:
+                array.get_basic_selection(wanted, out=NDBuffer.from_numpy_array(result[target]))
+            else:
+                box = bounds(wanted)
+                result[target] = array[box][shifted(wanted, [-part.start for part in box])]
         except (RuntimeError, ValueError) as error:
             raise ValueError(
                 f"The chunk of {array.store_path} at {tuple(origin)} cannot be decoded ({error}). "

@@ -28,6 +28,7 @@ _LOCAL_SETTINGS = {
     "distributed.worker.memory.pause": False,
     # The sampling profiler takes time from every task.
     "distributed.worker.profile.enabled": False,
+    "distributed.scheduler.dashboard.tasks.task-stream-length": 2000,
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 

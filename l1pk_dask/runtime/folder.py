@@ -126,9 +126,14 @@ class RemoteFolder(Folder):
     """A prefix in an object store. Each process finds its own credentials."""
 
     @property
+    def protocol(self) -> str:
+        """The kind of store, such as "s3"."""
+        return self.url.partition("://")[0]
+
+    @property
     def system(self) -> Any:
         """The fsspec file system."""
-        return file_system(self.url.partition("://")[0])
+        return file_system(self.protocol)
 
     def create(self) -> None:
         """Make the folder if the store has folders. s3fs would create a missing bucket."""

@@ -82,6 +82,14 @@ def _axis_overlaps(part: Any, step: int) -> list[tuple[int, Any, Any]]:
     return found
 
 
+def bounds(region: Region) -> tuple[slice, ...]:
+    """Return the smallest box around an explicit region."""
+    return tuple(
+        part if isinstance(part, slice) else slice(int(part.min()), int(part.max()) + 1)
+        for part in region
+    )
+
+
 def shifted(region: Region, origin: Sequence[int]) -> Region:
     """Move an explicit region by `origin`."""
     return tuple(

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from l1pk_dask.runtime.arrays import PIECE, is_dask, mapping_of, read_overhead
-from l1pk_dask.runtime.scratch import StoredArray
+from l1pk_dask.runtime.arrays import PIECE, home, is_dask, mapping_of, read_overhead
+from l1pk_dask.runtime.memory import format_bytes
 from l1pk_dask.runtime.survey import Survey
 
 
@@ -17,6 +17,11 @@ def held_bytes(inputs: dict[str, Any]) -> int:
     """Return the bytes of the inputs that are in this process's memory."""
     arrays = [array for array in inputs.values() if isinstance(array, np.ndarray)]
     return sum(array.nbytes for array in arrays if mapping_of(array) is None)
+
+
+def private_bytes(inputs: dict[str, Any]) -> int:
+    """Return the bytes of the inputs that no other process can open."""
+    return sum(int(a.nbytes) for a in inputs.values() if not is_dask(a) and home(a) is None)
 
 
 def lazy_bytes(inputs: dict[str, Any]) -> int:
@@ -29,7 +34,16 @@ def task_overhead(inputs: dict[str, Any]) -> int:
     return max([2 * PIECE, *map(read_overhead, inputs.values())])
 
 
-def stage(array: Any, target: StoredArray | None, client: Any, room: int, slots: int) -> Any:
+def chunk_advice(inputs: dict[str, Any]) -> str:
+    """Name an input whose large chunks raise the least memory that the job can do with."""
+    for name, array in inputs.items():
+        if read_overhead(array) > 10 * PIECE:
+            size = format_bytes(math.prod(array.chunks) * array.dtype.itemsize)
+            return f" The chunks of {name} hold {size} each: with smaller ones, less would do."
+    return ""
+
+
+def stage(array: Any, target: Any, client: Any, room: int, slots: int) -> Any:
     """Compute a Dask array once, into `target` or else into memory.
 
     Its chunks are the caller's, so all that `room` can bound is how many are held at once.

@@ -76,12 +76,17 @@ class Job:
             int(state) + inputs.lazy_bytes(self._given),
             int(result),
             inputs.held_bytes(self._given),
+            inputs.private_bytes(self._given),
             inputs.task_overhead(self._given),
             has_out=self.options.out is not None,
         )
         processes = self.executor.processes()
         nearby = all(p.is_client or p.host in ("127.0.0.1", "::1") for p in processes)
-        self.allotment = allot(demand, self.options.memory, processes, self.caution, nearby)
+        try:
+            self.allotment = allot(demand, self.options.memory, processes, self.caution, nearby)
+        except ValueError as refusal:
+            refusal.args = (f"{refusal}{inputs.chunk_advice(self._given)}",)
+            raise
         return self.allotment.budget
 
     def start(self, plan: Plan, allow_nan: Collection[str] = ()) -> None:

@@ -76,12 +76,30 @@ def megabytes(size: int) -> int:
     return -(-size // 10_000_000) * 10
 
 
-def too_little(needed: int, bound: int, otherwise: str = "") -> ValueError:
+class TooLittleMemory(ValueError):
+    """A refusal that more memory would lift. `needed` is the bound that would do, in bytes.
+
+    Examples
+    --------
+    >>> try:
+    ...     working_memory("20MB")
+    ... except TooLittleMemory as refusal:
+    ...     working_memory(refusal.needed) > 0
+    True
+    """
+
+    def __init__(self, message: str, needed: int = 0) -> None:
+        super().__init__(message)
+        self.needed = needed
+
+
+def too_little(needed: int, bound: int, otherwise: str = "") -> TooLittleMemory:
     """Word the refusal of a job that needs more than `bound`."""
     figure = megabytes(needed)
-    return ValueError(
+    return TooLittleMemory(
         f"This job needs at least {figure} MB a process, and memory is {format_bytes(bound)}. "
-        f'Pass memory="{figure}MB" or more{otherwise}.'
+        f'Pass memory="{figure}MB" or more{otherwise}.',
+        figure * 10**6,
     )
 
 

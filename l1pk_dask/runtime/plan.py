@@ -79,6 +79,8 @@ class Demand:
     result: int
     inputs: int
     """The inputs that the caller holds in memory."""
+    private: int
+    """The inputs that workers cannot open, and that are sent to them."""
     overhead: int
     """What each running task holds for its reads and writes, beside its own arrays."""
     has_out: bool
@@ -91,6 +93,7 @@ class Caution:
     task_bytes: float = math.inf
     at_once: float = math.inf
     in_memory: bool = True
+    shortages: int = field(default=0, compare=False)
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,9 @@ class Allotment:
     held: int
     """Arrays that the client holds throughout."""
     transit: int
+    """The most that may be on its way between the client and workers."""
+    travelling: int
+    """The size of the arrays that get to and from workers that way."""
     room: int
     """What the tasks of one process may hold together."""
     on_client: bool
@@ -113,8 +119,11 @@ class Allotment:
         tasks = at_once * (task_bytes + self.demand.overhead)
         if self.on_client:
             return INTERPRETER + self.held + tasks
-        carried = min(self.transit, 2 * self.budget.slots * task_bytes) * _TRANSIT_COPIES
-        return INTERPRETER + max(tasks, self.held + carried)
+        carried = min(task_bytes, self.travelling)
+        sending = min(self.transit, 2 * self.budget.slots * carried) * _TRANSIT_COPIES
+        # Even the smallest task gets only a part of its bytes by message, and has room for that.
+        arrived = min(at_once * carried, max(0, self.room - tasks))
+        return INTERPRETER + max(tasks + arrived, self.held + sending)
 
     def disk(self) -> int:
         """Predict the most that the work folder holds."""
@@ -161,14 +170,15 @@ def allot(
     at_once = int(max(1, min(threads, room // least, caution.at_once)))
     task_bytes = min(room // at_once - demand.overhead, caution.task_bytes)
     transit = free // _TRANSIT_COPIES
-    if not on_client and (in_memory or kept or demand.inputs):
+    travelling = demand.private + kept + (demand.state if in_memory else 0)
+    if not on_client:
         # Blocks of this process's arrays travel with the tasks, and are copied on arrival.
-        task_bytes = min(task_bytes // 2, transit)
-    else:
-        transit = transit if on_client else 0
+        task_bytes -= min(task_bytes // 2, travelling)
+        if travelling > transit:
+            task_bytes = min(task_bytes, transit)
     slots = sum(min(process.threads, at_once) for process in processes)
     budget = Budget(int(max(task_bytes, demand.smallest_task)), slots, in_memory)
-    return Allotment(budget, demand, at_once, held, transit, room, on_client)
+    return Allotment(budget, demand, at_once, held, transit, travelling, room, on_client)
 
 
 def _require(demand: Demand, bound: int, kept: int, least: int, on_client: bool) -> None:

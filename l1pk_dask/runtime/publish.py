@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from l1pk_dask.runtime.arrays import home, mapping_of
-from l1pk_dask.runtime.folder import Folder, RemoteFolder
+from l1pk_dask.runtime.folder import Folder, RemoteFolder, file_system
 from l1pk_dask.runtime.manifest import Manifest
 from l1pk_dask.runtime.scratch import StoredArray
 
@@ -30,8 +30,7 @@ def check_out(out: Folder, inputs: dict[str, Any], overwrite: bool) -> None:
                     f"out ({out.url}) overlaps the input {name} ({place.url}). Choose another out."
                 )
     if isinstance(out, RemoteFolder):
-        if "/" not in out.url.partition("://")[2].strip("/"):
-            raise ValueError(f"out ({out.url}) is a whole bucket. Pass a name within it.")
+        _check_remote(out)
     else:
         _check_parent(out)
     if out.is_file():
@@ -61,6 +60,21 @@ def _homes(array: Any) -> list[Folder]:
             array = array.base
         places += [Folder.at(array.filename)] if hasattr(array, "filename") else []
     return places
+
+
+def _check_remote(out: RemoteFolder) -> None:
+    if "/" not in out.url.partition("://")[2].strip("/"):
+        raise ValueError(f"out ({out.url}) is a whole bucket. Pass a name within it.")
+    if set("*?[") & set(out.url):
+        # fsspec would take it for a pattern, and remove whatever matches.
+        raise ValueError(f"out ({out.url}) holds *, ? or [. Choose a URL without them.")
+    file_system(out.protocol)
+    try:
+        out.listing()
+    except Exception as error:  # each kind of store has errors of its own
+        raise ValueError(
+            f"out ({out.url}) cannot be reached ({error}). Check the endpoint and credentials."
+        ) from error
 
 
 def _check_parent(out: Folder) -> None:

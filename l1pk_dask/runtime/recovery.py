@@ -91,7 +91,8 @@ def _attempts(job: Job, work: Callable[[Job], T]) -> T:
             job.caution = _more_cautious(job, error)
         # Out here the traceback is gone, and with it the failed attempt's arrays.
         job.executor.settle()
-        job.workspace.release_all(but=job.inputs.values())
+        saved = job.saved.arrays.values() if job.saved else ()
+        job.workspace.release_all(but=[*job.inputs.values(), *saved])
         gc.collect()
         return_freed_memory()
 
@@ -101,7 +102,10 @@ def _more_cautious(job: Job, error: BaseException) -> Caution:
     share = job.allotment
     smallest = share.demand.smallest_task
     used = min(job.plan.task_bytes if job.plan else share.room, share.budget.task_bytes)
-    caution = Caution(max(smallest, used // 2), max(1, share.at_once // 2), in_memory=False)
+    # Each failure may cost several workers, so the steps down get larger.
+    shortages = job.caution.shortages + 1
+    task_bytes, at_once = max(smallest, used >> shortages), max(1, share.at_once >> shortages)
+    caution = Caution(task_bytes, at_once, in_memory=False, shortages=shortages)
     if caution == job.caution:
         raise MemoryError(
             f"Memory ran out, or workers kept dying, even with tasks of {format_bytes(used)} run "

@@ -15,6 +15,7 @@ from l1pk_dask.runtime.arrays import PIECE, plain
 from l1pk_dask.runtime.folder import Folder
 from l1pk_dask.runtime.grid import (
     Region,
+    bounds,
     explicit,
     extent,
     grown,
@@ -41,11 +42,10 @@ class Chunked:
         return math.prod(self.shape) * self.dtype.itemsize
 
     def __getitem__(self, region: Any) -> np.ndarray:
-        parts = () if region is ... else region if isinstance(region, tuple) else (region,)
-        return self._read(explicit(parts, self.shape))
+        return self._read(explicit(_as_tuple(region), self.shape))
 
-    def __setitem__(self, region: Region, block: np.ndarray) -> None:
-        region = explicit(region, self.shape)
+    def __setitem__(self, region: Any, block: np.ndarray) -> None:
+        region = explicit(_as_tuple(region), self.shape)
         require_whole_chunks(region, self.shape, self.chunks)
         if block.shape != extent(region):
             raise RuntimeError(f"A block of shape {block.shape} does not fill {region}.")
@@ -176,8 +176,8 @@ class StoredArray(Chunked):
 
     def _read_run(self, name: str, wanted: Region, into: np.ndarray, target: Region) -> None:
         """Read the shortest stretch of a file that holds `wanted`."""
-        low = [p.start if isinstance(p, slice) else int(p.min()) for p in wanted]
-        high = [p.stop if isinstance(p, slice) else int(p.max()) + 1 for p in wanted]
+        box = bounds(wanted)
+        low, high = [part.start for part in box], [part.stop for part in box]
         spread = next((i for i in range(self.ndim) if high[i] - low[i] > 1), self.ndim)
         low[spread + 1 :] = [0] * len(low[spread + 1 :])
         high[spread + 1 :] = self.chunks[spread + 1 :]
@@ -193,6 +193,10 @@ class StoredArray(Chunked):
             raise OSError(f"{self.folder.path(name)} is shorter than it was written.")
         if not direct:
             into[target] = stretch[shifted(wanted, [-start for start in low])]
+
+
+def _as_tuple(region: Any) -> Region:
+    return () if region is ... else region if isinstance(region, tuple) else (region,)
 
 
 def _name(index: Sequence[int]) -> str:

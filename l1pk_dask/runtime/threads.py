@@ -15,7 +15,6 @@ from l1pk_dask.runtime.memory import peak_memory, return_freed_memory
 from l1pk_dask.runtime.plan import Process
 from l1pk_dask.runtime.tasks import Outcome, Task, perform
 
-
 T = TypeVar("T")
 _THREAD_NAME = "l1pk-task"
 

@@ -141,11 +141,17 @@ class Workers:
     def run(self, tasks: Sequence[Task], finished: Callable[[int, Any], None]) -> None:
         """Run tasks, and call `finished` with the place and summary of each."""
         import dask.config
+        from distributed.client import FutureCancelledError
 
         # Data in a task is how a cluster without a shared disk gets it; `transit` bounds it.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
             try:
                 drive(flatten(tasks), self, finished)
+            except FutureCancelledError as error:
+                raise ConnectionError(
+                    f"The cluster has dropped the job's tasks ({error.reason}). "
+                    "Check that its scheduler still runs, and start the job again."
+                ) from error
             finally:
                 self._carried.clear()
 

@@ -103,7 +103,7 @@ class Workspace:
             self.saved = None if found.values is None else Saved(found.values, found.arrays)
             self.output = found.output
             self.finished = {label: set(done) for label, done in found.finished.items()}
-            self._released.update(found.arrays.values())
+            self._live.update(found.arrays.values())
         self.committed, self.committed_at = found or identity, time.monotonic()
         self._sweep(also=self._live)
         return found is not None

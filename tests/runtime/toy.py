@@ -65,3 +65,29 @@ def relax(x, rounds=4, rate=0.5, *, rows=3, on_disk=False, step=advance, after=N
         run.setdefault("memory", "1GB")
     parameters = {"rounds": rounds, "rate": rate}
     return run_job("relax", {"x": x}, parameters, RunOptions.parse(**run), work)
+
+
+def run_tasks(tasks, task_bytes=1000, **run):
+    """Run tasks as a job of their own."""
+
+    def work(job):
+        job.budget(task_bytes, 0, 0)
+        job.start(Plan({}, len(tasks), task_bytes))
+        return job.run(tasks)
+
+    return run_job("tasks", {}, {}, RunOptions.parse(**run), work)
+
+
+def tree_sum(terms):
+    if len(terms) == 1:
+        return terms[0]
+    half = len(terms) // 2
+    return Task(np.add, (tree_sum(terms[:half]), tree_sum(terms[half:])))
+
+
+def interrupt_after(last):
+    def after(job, number):
+        if number == last:
+            raise KeyboardInterrupt
+
+    return after
