@@ -77,11 +77,8 @@ def _names(target: Target) -> list[str]:
     count = target.frames()[1][0]
     fallback = ".png" if target.dtype.name in ("uint8", "uint16") else ".tif"
     # Metadata in a store is not trusted with a path.
-    names = (
-        target.metadata.get("frame_names", ())
-        if target.like and target.like.kind == "folder"
-        else ()
-    )
+    from_folder = target.like is not None and target.like.kind == "folder"
+    names: list[str] = target.metadata["frame_names"] if from_folder else []
     if len(names) != count:
         width = max(4, len(str(count - 1)))
         return [f"{index:0{width}}{fallback}" for index in range(count)]

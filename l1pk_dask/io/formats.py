@@ -70,7 +70,7 @@ def is_url(path: str) -> bool:
 
 def split_key(path: PathLike) -> tuple[str, str | None]:
     """Split ``file.h5::name``, unless a file has that very name."""
-    text = os.fspath(path)
+    text = os.fspath(path).removeprefix("file://")
     head, mark, key = text.rpartition("::")
     if not mark or os.path.lexists(text) or ("]" in key.partition("/")[0] and is_url(text)):
         return text, None

@@ -9,12 +9,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from l1pk_dask.io.limits import in_units
 from l1pk_dask.io.ngff import letters
 from l1pk_dask.io.samples import Samples
 from l1pk_dask.io.slabs import PIECE_BYTES, chunk_row, grid, slab_shape
 from l1pk_dask.io.source import Source, choose, valid_axes
 from l1pk_dask.io.target import Target
+from l1pk_dask.runtime import format_bytes
 
 _LARGEST_BLANK = 2**32
 _LARGEST_ATTRIBUTE = 1024
@@ -39,7 +39,7 @@ def source_from(path: str, kind: str, dataset: h5py.Dataset) -> Source:
     name, shape, dtype, chunks = dataset.name, dataset.shape, dataset.dtype, dataset.chunks
     blank = not dataset.id.get_storage_size() and not dataset.is_virtual
     if blank and dataset.nbytes > _LARGEST_BLANK:
-        raise ValueError(f"{path} claims {in_units(dataset.nbytes)} and holds no values.")
+        raise ValueError(f"{path} claims {format_bytes(dataset.nbytes)} and holds no values.")
     settings = dataset.id.get_create_plist()
     filters = [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
     if not all(map(h5py.h5z.filter_avail, filters)):

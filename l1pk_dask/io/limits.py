@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import shutil
 from pathlib import Path
+
+from l1pk_dask.runtime import TooLittleMemory, format_bytes, parse_memory
+from l1pk_dask.runtime.memory import INTERPRETER, default_memory, megabytes
 
 FRAME_PIXELS = 2**28
 KERNEL_VALUES = 2**22
@@ -14,18 +16,6 @@ TEXT_BYTES = 256 * 10**6
 SMALL_TEXT_BYTES = 32 * 10**6
 
 Memory = int | str | None
-
-
-def in_units(count: float) -> str:
-    """Spell a number of bytes, rounding up.
-
-    >>> in_units(1_234_567)
-    '1.3 MB'
-    """
-    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
-        if count >= size:
-            return f"{math.ceil(10 * count / size) / 10:g} {unit}"
-    return f"{count:.0f} bytes"
 
 
 def by(shape: tuple[int, ...]) -> str:
@@ -46,29 +36,22 @@ def check_length(path: str, needed: int, present: int) -> None:
     """Refuse a file that is shorter than its header says."""
     if needed > present:
         raise ValueError(
-            f"{path} is cut off: its header promises {in_units(needed)}, and "
-            f"{in_units(needed - present)} of that is missing. Copy or export it again."
+            f"{path} is cut off: its header promises {format_bytes(needed)}, and "
+            f"{format_bytes(needed - present)} of that is missing. Copy or export it again."
         )
 
 
 def room_in(memory: Memory, needed: int, work: str) -> int:
     """Return the bytes left for buffers once `needed` is set aside, or refuse."""
-    from l1pk_dask.runtime import parse_memory, working_memory
-
-    room = working_memory(memory)
-    if needed <= room:
-        return room - needed
-    if memory is None:
-        raise ValueError(
-            f"{work} needs {in_units(needed)} of memory, and {in_units(room)} is to be had. "
-            "Pass a larger memory, or use a machine with more."
+    bound = default_memory() if memory is None else parse_memory(memory)
+    if INTERPRETER + needed > bound:
+        enough = megabytes(INTERPRETER + needed)
+        raise TooLittleMemory(
+            f"{work} needs at least {enough} MB, and memory is {format_bytes(bound)}. "
+            f'Pass memory="{enough}MB" or more.',
+            INTERPRETER + needed,
         )
-    bound = parse_memory(memory)
-    enough = 10 * math.ceil((needed + bound - room) * 1.05 / 1e7)
-    raise ValueError(
-        f"{work} needs at least {enough} MB, and memory is {in_units(bound)}. "
-        f'Pass memory="{enough}MB" or more.'
-    )
+    return bound - INTERPRETER - needed
 
 
 def nearest_folder(path: Path) -> Path:
@@ -83,6 +66,6 @@ def check_disk(folder: Path, needed: int, work: str) -> None:
     free = shutil.disk_usage(folder).free
     if needed > free:
         raise ValueError(
-            f"{work} needs {in_units(needed)} of disk, and {folder} has {in_units(free)} free. "
-            "Free some space, or write to another disk."
+            f"{work} needs {format_bytes(needed)} of disk, and {folder} has "
+            f"{format_bytes(free)} free. Free some space, or write to another disk."
         )

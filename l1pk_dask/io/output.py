@@ -122,6 +122,22 @@ def write(
     samples.report()
 
 
+def annotate_store(target: Target) -> None:
+    """Add the axes and the input's metadata to a zarr array that a job wrote by itself.
+
+    Examples
+    --------
+    >>> import tempfile, zarr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     target = check_output(f"{folder}/a.zarr", shape=(2, 4, 4), axes="ZYX")
+    ...     _ = zarr.create_array(target.path, data=np.ones((2, 4, 4)))
+    ...     annotate_store(target)
+    ...     formats.open_source(target.path).axes
+    'ZYX'
+    """
+    formats.module_for("zarr").annotate(target)
+
+
 def _target(
     path: PathLike,
     shape: tuple[int, ...],

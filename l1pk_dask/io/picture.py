@@ -187,11 +187,12 @@ def write_one(place: str, values: np.ndarray, suffix: str, metadata: dict[str, A
 
         Path(place).write_bytes(imagecodecs.png_encode(np.ascontiguousarray(values), level=4))
         return
-    options: dict[str, Any] = {
+    settings: dict[str, dict[str, Any]] = {
         ".png": {"compress_level": 4},
         ".webp": {"lossless": True, "exact": True},
         ".gif": {"optimize": False},
-    }.get(suffix, {"quality": 95, "subsampling": 0})
+    }
+    options = settings.get(suffix, {"quality": 95, "subsampling": 0})
     for ours, theirs in (("icc", "icc_profile"), ("exif", "exif")):
         if metadata.get(ours):
             options[theirs] = base64.b64decode(metadata[ours])

@@ -15,21 +15,19 @@ from l1pk_dask.io.clips import is_frame, is_stray
 from l1pk_dask.io.formats import is_store, is_url
 from l1pk_dask.io.limits import nearest_folder
 from l1pk_dask.io.target import Target
+from l1pk_dask.runtime.folder import file_system
 
 _HEADERS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 
 
 def filesystem(url: str) -> tuple[Any, str]:
     """Return a URL's file system and the path in it."""
-    import fsspec
-
-    try:
-        system, path = fsspec.core.url_to_fs(url)
-    except ImportError as error:
-        remedy = 'pip install "l1pk-dask[s3]"' if url.startswith("s3") else str(error)
-        raise ValueError(f"{url} needs a package that is not installed: {remedy}") from error
-    system.invalidate_cache()
-    return system, path.rstrip("/")
+    protocol, _, path = url.partition("://")
+    if set("*?[") & set(path):
+        # fsspec would take it for a pattern, and remove whatever matches.
+        raise ValueError(f"{url} holds *, ? or [. Use a URL without them.")
+    system = file_system(protocol)
+    return system, system._strip_protocol(url).rstrip("/")
 
 
 def check_place(target: Target, inputs: list[str], overwrite: bool) -> None:
@@ -51,7 +49,7 @@ def check_place(target: Target, inputs: list[str], overwrite: bool) -> None:
 
 
 def _collides(target: Target, other: str) -> bool:
-    ours, theirs = (name.removeprefix("file://") for name in (target.path, other))
+    ours, theirs = target.path, other
     if is_url(ours) or is_url(theirs):
         ours, theirs = ours.rstrip("/") + "/", theirs.rstrip("/") + "/"
         return ours.startswith(theirs) or theirs.startswith(ours)
@@ -92,6 +90,8 @@ def _local_state(target: Target) -> tuple[bool, bool]:
 
 def _remote_state(url: str) -> tuple[bool, bool]:
     system, path = filesystem(url)
+    if "/" not in path:
+        raise ValueError(f"{url} is a whole bucket. Give a name within it.")
     try:
         store = any(system.exists(f"{path}/{name}") for name in _HEADERS)
         return store or bool(system.find(path)), store
@@ -148,7 +148,6 @@ def _staged_remotely(url: str) -> Iterator[str]:
         yield url.rstrip("/") + ending
         # An object store cannot rename. A store without its header is no array, so the old
         # header goes first and the new one comes last.
-        system.invalidate_cache()
         headers = [f"{path}/{name}" for name in _HEADERS]
         old = system.find(path)
         for group in (set(old) & set(headers), set(old) - set(headers)):
@@ -163,5 +162,4 @@ def _staged_remotely(url: str) -> Iterator[str]:
                 system.copy(names, [moves[name] for name in names])
     finally:
         with suppress(OSError):
-            system.invalidate_cache()
             system.rm(path + ending, recursive=True)

@@ -111,7 +111,7 @@ class Samples:
 
     def __init__(self, array: Any, target: Target, room: int, on_progress: OnProgress) -> None:
         self.array, self.target, self.on_progress = array, target, on_progress
-        self.values = max(1, min(room // 3, _SLAB_BYTES) // target.dtype.itemsize)
+        self.values = max(PIECE_BYTES, min(room // 3, _SLAB_BYTES)) // target.dtype.itemsize
         self.factor = depth_factor(target)
         self.clipped = self.done = 0
 

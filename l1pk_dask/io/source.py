@@ -76,6 +76,11 @@ class Source:
         """The size of the values, uncompressed."""
         return math.prod(self.shape) * self.dtype.itemsize
 
+    def check_memory(self, memory: Memory) -> int:
+        """Refuse a bound too small to read within, and return the bytes it leaves for buffers."""
+        needed = self.decoder_bytes + 4 * min(PIECE_BYTES, self.nbytes)
+        return room_in(memory, needed, f"Reading {self.path}")
+
     def load(
         self, scratch: str | os.PathLike[str], memory: Memory = None, on_progress: OnProgress = None
     ) -> Any:
@@ -91,17 +96,17 @@ class Source:
         on_progress : callable, optional
             Called with a label, the values done and their total.
         """
-        room = room_in(memory, self.decoder_bytes + 4 * PIECE_BYTES, f"Reading {self.path}")
+        room = self.check_memory(memory)
         if self.in_place is not None:
             return self.in_place
         # The job that follows plans with all of the memory, so an input may keep but little.
-        if self.nbytes <= min(room // 16, _IN_MEMORY_BYTES):
+        if self.nbytes <= max(PIECE_BYTES, min(room // 16, _IN_MEMORY_BYTES)):
             return self.read(on_progress)
         check_disk(Path(scratch), self.nbytes, f"Unpacking {self.path}")
         import zarr
 
         itemsize = self.dtype.itemsize
-        piece = min(room // 3, _SLAB_BYTES)
+        piece = max(PIECE_BYTES, min(room // 3, _SLAB_BYTES))
         values = piece // itemsize
         if self.column_major:
             chunks = cube_shape(self.shape, itemsize)

@@ -13,12 +13,12 @@ import zarr
 
 from l1pk_dask.io import ngff
 from l1pk_dask.io.formats import is_url
-from l1pk_dask.io.limits import in_units
 from l1pk_dask.io.place import filesystem
 from l1pk_dask.io.samples import Samples
 from l1pk_dask.io.slabs import CHUNK_BYTES, cells, chunk_shape, grid, slab_shape, within
 from l1pk_dask.io.source import Source, choose, valid_axes
 from l1pk_dask.io.target import Target
+from l1pk_dask.runtime import format_bytes
 
 _ATTRIBUTE = "l1pk_file"
 _VERSION = 1
@@ -95,7 +95,7 @@ def _check_contents(path: str, array: zarr.Array) -> None:
         for _, _, names in os.walk(os.path.join(path, array.path)):
             if any(name != "zarr.json" and not name.startswith(".") for name in names):
                 return
-        raise ValueError(f"{path} claims {in_units(size)} and holds no chunk. Copy it again.")
+        raise ValueError(f"{path} claims {format_bytes(size)} and holds no chunk. Copy it again.")
 
 
 def check(target: Target) -> int:
@@ -104,21 +104,30 @@ def check(target: Target) -> int:
     return 4 * CHUNK_BYTES
 
 
+def _attributes(target: Target, axes: str | None) -> dict[str, Any]:
+    metadata = {name: value for name, value in target.metadata.items() if name != "zarr_format"}
+    theirs = metadata.pop("attributes", {})
+    return {**theirs, _ATTRIBUTE: {"version": _VERSION, "axes": axes, "metadata": metadata}}
+
+
+def annotate(target: Target) -> None:
+    """Give a finished array the attributes that `write` would have."""
+    store = target.path if is_url(target.path) else zarr.storage.LocalStore(target.path)
+    zarr.open_array(store, mode="r+").update_attributes(_attributes(target, target.axes))
+
+
 def write(place: str, samples: Samples) -> None:
     target = samples.target
-    metadata = dict(target.metadata)
-    version = metadata.pop("zarr_format", 3)
-    attributes = metadata.pop("attributes", {})
+    version = target.metadata.get("zarr_format", 3)
     store = place if is_url(place) else zarr.storage.LocalStore(place)
     axes, order, name = target.axes, tuple(range(len(target.shape))), None
     if target.path.lower().rstrip("/").endswith(".ome.zarr"):
         axes, order = ngff.layout(target)
-        header = ngff.attributes(axes, metadata, version)
+        header = ngff.attributes(axes, target.metadata, version)
         zarr.create_group(store, zarr_format=version, attributes=header)
-        name, attributes = "0", {}
+        name = "0"
     shape = tuple(target.shape[axis] for axis in order)
     chunks = chunk_shape(shape, target.dtype.itemsize, axes)
-    ours = {"version": _VERSION, "axes": axes, "metadata": metadata}
     array = zarr.create_array(
         store,
         name=name,
@@ -127,7 +136,7 @@ def write(place: str, samples: Samples) -> None:
         chunks=chunks,
         zarr_format=version,
         dimension_names=list(axes.lower()) if axes and version == 3 else None,
-        attributes={**attributes, _ATTRIBUTE: ours},
+        attributes=_attributes(target, axes),
         config={"write_empty_chunks": True},
     )
     for region, block in samples.blocks(chunks, order):

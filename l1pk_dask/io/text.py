@@ -15,6 +15,7 @@ from l1pk_dask.io.numbers import Line, is_number, to_numbers
 from l1pk_dask.io.samples import Samples
 from l1pk_dask.io.source import Source
 from l1pk_dask.io.target import Target
+from l1pk_dask.runtime import format_bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,6 +28,8 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u201c\u201d\u201e", '"')
     | dict.fromkeys("\u00a0\u2009\u202f", "\u00a0")
 )
+_MIXED_BLANKS = re.compile(r"\d +(?!\d{3}(,\d+)?(\t|$))[-+.\d]")
+_NO_VALUE = re.compile(r"#.*|n/?a|null|none", re.IGNORECASE)
 _SAMPLE_LINES = 50
 
 
@@ -61,8 +64,8 @@ def read_table(path: str, what: str, most: int) -> np.ndarray:
     limit = limits.SMALL_TEXT_BYTES if what in ("kernel", "gain") else limits.TEXT_BYTES
     if size > limit:
         raise ValueError(
-            f"{path} has {limits.in_units(size)}, and the limit for a {what} as text is "
-            f"{limits.in_units(limit)}. Check that it is the right file, or save it as .npy."
+            f"{path} has {format_bytes(size)}, and the limit for a {what} as text is "
+            f"{format_bytes(limit)}. Check that it is the right file, or save it as .npy."
         )
     with open(path, "rb") as file:
         if not looks_like_text(file.read(512)):
@@ -132,6 +135,8 @@ def _separator(lines: list[Line], path: str, what: str) -> str:
     rows = rows or [lines[-1][1]]
     sample = [re.sub(r'"[^"]*"', "0", row[:10000]).strip(" ") for row in rows[-_SAMPLE_LINES:]]
     for separator in ";|\t:":
+        if separator == "\t" and any(_MIXED_BLANKS.search(row) for row in sample):
+            continue
         if any(separator in row.strip() for row in sample):
             return "," if all(",\t" in row for row in sample) else separator
     if any(row.endswith(";") for row in sample):
@@ -170,7 +175,7 @@ def _is_title(line: str, last: str, separator: str) -> bool:
     """Tell words above the table from a first row with a slip in it, which must not be dropped."""
     cells = [cell for cell in _split(line, separator) if cell]
     words = [cell for cell in cells if not is_number(cell)]
-    if not words:
+    if all(map(_NO_VALUE.fullmatch, words)):
         return False
     width = sum(map(bool, _split(last, separator)))
     if len(cells) == width and len(words) < width:

@@ -87,6 +87,7 @@ def read(path: str, key: str | None) -> Source:
                         stored = series.dtype.newbyteorder(series.keyframe.parent.byteorder)
                         yield from raw_stream(raw, stored, series.size)
                     continue
+                page: Any
                 for page in series.pages:
                     values = _decoded(page)
                     yield _shown(values, page.keyframe, lone) if shown else values

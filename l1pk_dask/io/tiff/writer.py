@@ -129,7 +129,7 @@ def write(place: str, samples: Samples) -> None:
         # ImageJ reads no BigTIFF. Its large files list the first page only.
         "truncate": large and flavour == "imagej",
     }
-    kind = {"imagej": flavour == "imagej", "ome": flavour == "ome"}
+    kind: dict[str, Any] = {"imagej": flavour == "imagej", "ome": flavour == "ome"}
     with tifffile.TiffWriter(place, bigtiff=bool(big) and flavour != "imagej", **kind) as file:
         if target.dtype.kind == "b":
             # Bits are packed row by row, which tifffile does for a whole array only.

@@ -102,6 +102,8 @@ def choose(target: Target) -> Encoding:
         )
     if codec in ("libx265", "libsvtav1") and min(height, width) < 16:
         raise ValueError(f"{target.path} cannot hold deep frames so small. Write .mkv losslessly.")
+    if codec == "libsvtav1" and (height % 2 or width % 2):
+        raise ValueError(f"{target.path} cannot hold 10 bits at an odd size. Write .mp4 or .mkv.")
     options = _options(codec, exact, height * width)
     return Encoding(muxer, codec, form, display, form == native, options)
 
@@ -173,17 +175,17 @@ def _options(codec: str, exact: bool, area: int) -> dict[str, str]:
     if codec.startswith("libx264"):
         slices = min(8, math.ceil(area / 2**19))
         lean = f"bframes=0:ref=2:rc-lookahead=0:sync-lookahead=0:mbtree=0:threads={slices}"
-        quality = {"qp": "0"} if exact else {"crf": "12"}
+        quality = {"qp": "0"} if exact else {"crf": "10", "psy": "0"}
         return {**quality, "preset": "fast", "x264-params": f"{lean}:sliced-threads=1"}
     return {
         "libx265": {
-            "crf": "12",
+            "crf": "10",
             "preset": "fast",
             "tune": "zerolatency",
             "x265-params": "log-level=none:ref=2",
         },
         "libvpx-vp9": {
-            **({"lossless": "1"} if exact else {"crf": "10", "b": "0"}),
+            **({"lossless": "1"} if exact else {"crf": "6", "b": "0"}),
             "lag-in-frames": "0",
             "cpu-used": "4",
             "row-mt": "1",

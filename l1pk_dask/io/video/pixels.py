@@ -105,7 +105,8 @@ def darkening(frame: av.VideoFrame) -> int:
     facts = describe(frame)
     if facts["bits"] > 8 or not frame.format.name.startswith("yuv"):
         return 0
-    ramp = np.linspace(32, 224, 192 + frame.width % 2).astype(np.uint8)
-    greys = np.broadcast_to(ramp[:, None], (16 + frame.height % 2, len(ramp), 3))
-    probe = to_frame(greys, facts["pixels"], facts["matrix"], facts["range"], VideoReformatter())
-    return max(0, round(float(greys.mean() - probe.to_ndarray(format="rgb24").mean())))
+    # Colours that clip nowhere, in squares that halved colour planes can hold.
+    squares = np.random.default_rng(0).integers(48, 208, (17, 49, 3), np.uint8)
+    colours = squares.repeat(2, 0).repeat(2, 1)[: 32 + frame.height % 2, : 96 + frame.width % 2]
+    probe = to_frame(colours, facts["pixels"], facts["matrix"], facts["range"], VideoReformatter())
+    return max(0, round(float(colours.mean() - probe.to_ndarray(format="rgb24").mean())))

@@ -43,7 +43,8 @@ def read(path: str, key: str | None) -> Source:
     samples, dtype = facts["samples"], np.dtype(np.uint8 if facts["bits"] == 8 else np.uint16)
 
     def decode(_: int) -> Iterator[np.ndarray]:
-        times, converter = [], VideoReformatter()
+        times: list[int | None] = []
+        converter = VideoReformatter()
         with open_video(path) as container:
             for frame in frames_of(container, picture_stream(container, path)):
                 if (frame.height, frame.width) != size:
@@ -58,7 +59,7 @@ def read(path: str, key: str | None) -> Source:
         # Packets may hold half a frame, or one that is never shown.
         if len(times) < source.shape[0]:
             source.shape = (len(times), *source.shape[1:])
-            facts["times"] = _in_order(times)
+            facts["times"] = None if facts["container"] == "avi" else _in_order(times)
 
     shape = (facts.pop("count"), *(size[::-1] if pixels.is_sideways(facts["display"]) else size))
     source = Source(
@@ -86,15 +87,17 @@ def decoder_bytes(facts: dict[str, Any], area: int) -> int:
 
 def _timing(path: str, container: InputContainer, stream: VideoStream) -> dict[str, Any]:
     """Count and time the frames from their packets, without decoding."""
-    times, last, end = [], (0, 0), 0
+    times: list[int | None] = []
+    last, end = (0, 0), 0
+    name = container.format.name
     for packet in container.demux(stream):
         if packet.is_corrupt:
             raise EOFError(f"frame {len(times)} is incomplete")
         if packet.size and not packet.is_discard:
-            times.append(packet.pts)
+            # AVI stores no time of showing, and FFmpeg's guess at it runs late.
+            times.append(packet.dts if name == "avi" else packet.pts)
             last = max(last, (packet.pts or 0, packet.duration or 0))
             end = (packet.pos or 0) + packet.size
-    name = container.format.name
     if not times or (name == "yuv4mpegpipe" and end < os.path.getsize(path)):
         raise EOFError("it ends inside a frame")
     rate = stream.average_rate or stream.guessed_rate or _DEFAULT_RATE
