@@ -1,0 +1,59 @@
+"""Ctrl-C, a batch system's SIGTERM and a closed terminal all end a run in the same orderly way."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+# Launchers such as `timeout` pass on a signal that the whole process group got already. That echo
+# must not cut short the checkpoint that the first one started.
+_ECHO_SECONDS = 2.0
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Raise KeyboardInterrupt out of the block when it is asked to stop."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    stopped_at: float | None = None
+    swallowed = False
+    usual_hook = sys.unraisablehook
+
+    def stop(number: int, frame: object) -> None:
+        nonlocal stopped_at, swallowed
+        if stopped_at is None or swallowed or time.monotonic() - stopped_at > _ECHO_SECONDS:
+            stopped_at, swallowed = time.monotonic(), False
+            raise KeyboardInterrupt
+
+    def raise_again(unraisable: Any) -> None:
+        """Python drops what is raised in a finaliser or in a callback from C, as the compiler's."""
+        nonlocal swallowed
+        if issubclass(unraisable.exc_type, KeyboardInterrupt):
+            swallowed = True
+            threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+        else:
+            usual_hook(unraisable)
+
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    # Under nohup, a hang-up stays ignored.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    usual = {number: signal.signal(number, stop) for number in numbers}
+    sys.unraisablehook = raise_again
+    try:
+        yield
+    except Exception as error:
+        # Libraries turn an interrupt into errors of their own: a failed import, a cancelled task.
+        if stopped_at is not None:
+            raise KeyboardInterrupt from error
+        raise
+    finally:
+        sys.unraisablehook = usual_hook
+        for number, handler in usual.items():
+            signal.signal(number, handler)

@@ -1,0 +1,115 @@
+"""One restoration (or conversion) as the flags define it, ready for any number of clips."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+import l1pk_dask
+from l1pk_dask import io
+from l1pk_dask.cli.destination import Destination
+from l1pk_dask.cli.outcome import Outcome
+from l1pk_dask.cli.settings import Settings
+from l1pk_dask.cli.work import Done, Work
+from l1pk_dask.restore.clip import Layout
+from l1pk_dask.runtime import float_dtype
+
+_FILES = "psf", "gain", "correction", "mask"
+_PARTICIPLES = {
+    "deblur": "deblurred",
+    "destripe": "destriped",
+    "inpaint": "inpainted",
+    "convert": "converted",
+}
+
+
+@dataclass(frozen=True)
+class Restoration:
+    command: str
+    keywords: dict[str, Any] = field(default_factory=dict)  # for the library's function
+    flags: dict[str, Any] = field(default_factory=dict)  # as typed, to show
+
+    @classmethod
+    def of(cls, arguments: Namespace) -> Restoration:
+        """Read the kernel, gains, correction or mask."""
+        names = "psf", "noise", "mode", "direction", *_FILES[1:]
+        flags = {name: value for name in names if (value := vars(arguments).get(name)) is not None}
+        keywords = dict(flags)
+        if "psf" in flags:
+            from l1pk_dask.cli.psf import read_psf
+
+            keywords["psf"] = read_psf(flags["psf"])
+        if "gain" in flags:
+            keywords["gain"] = io.read_small(flags["gain"], "gain")
+        if "correction" in flags:
+            from l1pk_dask.restore.stripes.correction import Correction
+
+            keywords["correction"] = Correction.load(flags["correction"])
+        if "mask" in flags:
+            keywords["missing"] = io.read_small(keywords.pop("mask"), "mask")
+        return cls(arguments.command, keywords, flags)
+
+    @property
+    def files(self) -> list[str]:
+        """What it reads beside the clip."""
+        return [self.flags[name] for name in _FILES if name in self.flags]
+
+    @property
+    def verb(self) -> str:
+        return "converted" if self.command == "convert" else "restored"
+
+    def work(self, clip: str, output: str, settings: Settings) -> Work:
+        source = io.open_source(clip)
+        axes = settings.axes or source.axes
+        converts = self.command == "convert"
+        if axes or not converts:
+            Layout.parse(source.shape, axes)
+        destination = Destination(
+            output,
+            self._result_shape(source.shape, axes),
+            [clip, *self.files],
+            None if converts else float_dtype(source.dtype),
+            settings.dtype,
+            axes,
+            source,
+        )
+
+        def call(frames: Any, **run: Any) -> Any:
+            return self._job()(frames, **self.keywords, axes=axes, **run)
+
+        def look(before: Any, after: Any) -> Any:
+            from l1pk_dask.quality.previews import take_previews
+
+            if axes is None and not 2 <= len(after.shape) <= 4:
+                return None
+            return take_previews(None if converts else before, after, axes)
+
+        return Work([source], None if converts else call, destination, look, not converts)
+
+    def outcome(self, clip: str, done: Done) -> Outcome:
+        outcome = done.outcome(input=clip, parameters=self.flags)
+        outcome.title = f"{clip}, {_PARTICIPLES[self.command]}"
+        if self.command == "convert":
+            outcome.labels = "", "Frames"
+        return outcome
+
+    def _job(self) -> Callable[..., Any]:
+        if self.command != "destripe":
+            return getattr(l1pk_dask, self.command)
+        from l1pk_dask.restore.destripe import remove_stripes
+
+        return remove_stripes
+
+    def _result_shape(self, shape: tuple[int, ...], axes: str | None) -> tuple[int, ...]:
+        if self.keywords.get("mode") != "full":
+            return shape
+        layout, result = Layout.parse(shape, axes), list(shape)
+        plane = layout.row_axis, layout.column_axis
+        for axis, size in zip(plane, np.shape(self.keywords["psf"]), strict=True):
+            # A kernel larger than the frame is for `deblur` to refuse.
+            result[axis] = max(shape[axis] - size + 1, 1)
+        return tuple(result)

@@ -1,0 +1,44 @@
+"""The surroundings of a run: its cluster, its progress display and its notices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+from l1pk_dask.cli.messages import log
+from l1pk_dask.cli.settings import Settings
+from l1pk_dask.runtime import cluster
+from l1pk_dask.runtime.progress import Display
+from l1pk_dask.runtime.record import OnProgress
+
+
+class Session(NamedTuple):
+    client: Any | None
+    on_progress: OnProgress | None
+
+
+@contextmanager
+def session(settings: Settings, compiles: bool) -> Iterator[Session]:
+    with ExitStack() as stack:
+        client = stack.enter_context(cluster(settings.workers, settings.scheduler, settings.memory))
+        if settings.quiet or settings.dry_run:
+            yield Session(client, None)
+            return
+        if client is not None and _has_dashboard(client):
+            log.info("Dashboard: %s", client.dashboard_link)
+        if compiles:
+            from l1pk_dask.cli.compiling import compile_notice
+
+            stack.enter_context(compile_notice(client if settings.workers else None))
+        yield Session(client, stack.enter_context(Display()))
+
+
+def _has_dashboard(client: Any) -> bool:
+    """Without Bokeh, a scheduler still has the address, and nothing to show at it."""
+
+    # A nested function travels as code, so it also runs where the package is missing.
+    def serves(dask_scheduler: Any) -> bool:
+        return "distributed.dashboard.scheduler" in __import__("sys").modules
+
+    return "dashboard" in client.scheduler_info()["services"] and client.run_on_scheduler(serves)

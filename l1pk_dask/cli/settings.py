@@ -1,0 +1,30 @@
+"""The flags that all commands share, checked once."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import dataclass, fields
+
+from l1pk_dask.runtime import RunOptions
+
+
+@dataclass(frozen=True)
+class Settings:
+    axes: str | None
+    dtype: str | None
+    lossless: bool
+    overwrite: bool
+    memory: int | None
+    workers: int | None
+    scheduler: str | None
+    checkpoint_every: float
+    dry_run: bool
+    report: str | None
+    quiet: bool
+
+    @classmethod
+    def of(cls, arguments: Namespace) -> Settings:
+        given = {field.name: getattr(arguments, field.name) for field in fields(cls)}
+        run = RunOptions.parse(memory=given["memory"], checkpoint_every=given["checkpoint_every"])
+        given["memory"] = run.memory
+        return cls(**given)
