@@ -7,7 +7,7 @@ import math
 import numbers
 import signal
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -102,7 +102,6 @@ def _started(workers: int, memory: Any, stack: ExitStack) -> Any:
         memory_limit=min(math.ceil(bound / WORKER_SHARE), system_memory()),
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
         silence_logs=logging.CRITICAL,
         preload=[__name__],
@@ -112,9 +111,17 @@ def _started(workers: int, memory: Any, stack: ExitStack) -> Any:
 
 
 def _stop(local: Any) -> None:
-    # Workers hold nothing of value, and a polite close would wait for their running tasks.
-    with suppress(Exception):
-        local.close(timeout=10)
+    import asyncio
+
+    async def stop_workers() -> None:
+        # They hold nothing of value, and a polite close would wait for their running tasks.
+        closing = [nanny.close(timeout=1) for nanny in local.workers.values()]
+        await asyncio.gather(*closing, return_exceptions=True)
+
+    try:
+        local.sync(stop_workers)
+    finally:
+        local.close()
 
 
 def dask_setup(worker: Any) -> None:

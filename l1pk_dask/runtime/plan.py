@@ -168,7 +168,7 @@ def allot(
 
     room = min(free if p.is_client else _worker_room(p, memory, least) for p in processes)
     at_once = int(max(1, min(threads, room // least, caution.at_once)))
-    task_bytes = min(room // at_once - demand.overhead, caution.task_bytes)
+    task_bytes = room // at_once - demand.overhead
     transit = free // _TRANSIT_COPIES
     travelling = demand.private + kept + (demand.state if in_memory else 0)
     if not on_client:
@@ -177,7 +177,9 @@ def allot(
         if travelling > transit:
             task_bytes = min(task_bytes, transit)
     slots = sum(min(process.threads, at_once) for process in processes)
-    budget = Budget(int(max(task_bytes, demand.smallest_task)), slots, in_memory)
+    budget = Budget(
+        int(max(min(task_bytes, caution.task_bytes), demand.smallest_task)), slots, in_memory
+    )
     return Allotment(budget, demand, at_once, held, transit, travelling, room, on_client)
 
 

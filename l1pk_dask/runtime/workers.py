@@ -26,6 +26,7 @@ from l1pk_dask.runtime.threads import BLAS, inside_task
 logger = logging.getLogger(__name__)
 
 _RECOUNT_SECONDS = 1.0
+_LOGGED_BYTES = 8_000_000
 
 
 def active_client() -> Any:
@@ -90,6 +91,12 @@ def deliver(parcel: Parcel, *needs: Outcome) -> Outcome:
         _GATE.leave()
 
 
+def _forget_messages(streams: Any = (), dask_scheduler: Any = None) -> None:
+    """Empty Dask's debugging logs of the last thousand messages, which keep their data alive."""
+    for stream in streams or getattr(dask_scheduler, "stream_comms", {}).values():
+        getattr(stream, "recent_message_log", []).clear()
+
+
 def _shared(array: Any) -> bool:
     return isinstance(array, StoredArray) or home(array) is not None
 
@@ -97,7 +104,7 @@ def _shared(array: Any) -> bool:
 class Workers:
     """Submits tasks to a cluster. Nothing is pinned or scattered, so any worker may be lost.
 
-    Between two calls of `run` the scheduler holds no task and the workers no data.
+    Between two calls of `run` neither the scheduler nor a worker holds any data.
     """
 
     remote = True
@@ -111,6 +118,8 @@ class Workers:
         self._at_once, self._tight = 1, False
         self._slots, self._counted = 1, -math.inf
         self._carried: dict[Any, int] = {}
+        self._anchors: dict[str, Any] = {}
+        self._logged = 0
 
     def processes(self) -> list[Process]:
         """Describe the workers, waiting for the first if there is none yet."""
@@ -187,6 +196,10 @@ class Workers:
         keep = bool(node.dependents)
         parcel = Parcel(task, keep, self._at_once, self._tight, l1pk_dask.__version__)
         name = getattr(task.function, "__name__", "task").strip("_<>")
+        if name not in self._anchors:
+            # The scheduler keeps a record of every group of tasks that has come and gone.
+            # One idle member keeps the group the same from round to round.
+            self._anchors[name] = self.client.submit(int, key=(f"{name}-{self._token}", 0))
         self._submitted += 1
         key = (f"{name}-{self._token}", self._submitted)
         self._carried[key] = carried
@@ -203,7 +216,11 @@ class Workers:
                 write = node.task.writes[number]
                 write.array[tuple(write.region)] = block
         for node in nodes:
-            del self._carried[node.future.key]
+            self._logged += self._carried.pop(node.future.key)
+        if self._logged > _LOGGED_BYTES:
+            self._logged = 0
+            _forget_messages([self.client.scheduler_comm])
+            self.client.run_on_scheduler(_forget_messages)
         if self._tight:
             return_freed_memory()
         return [summaries.get(node) for node in nodes]
@@ -220,4 +237,6 @@ class Workers:
         return max(peaks)
 
     def settle(self) -> None:
-        """Nothing is left to wait for: an abandoned task cannot harm a later one."""
+        """Leave the scheduler clean. An abandoned task cannot harm a later one."""
+        self.abandon(list(self._anchors.values()))
+        self._anchors.clear()
