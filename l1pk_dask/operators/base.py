@@ -15,7 +15,7 @@ class System(Protocol):
     def step(self, block: int, x: np.ndarray, damping: Any = 0.0) -> np.ndarray:
         """The move from `x` to the solutions of a row block: Aᵀ(AAᵀ + damping)⁺(B − Ax).
 
-        The caller owns the returned array. `x` is left as it is.
+        The caller may overwrite the result, and so may the next call. `x` is left as it is.
         """
 
 
@@ -42,13 +42,25 @@ class StructuredOperator(Operator):
     def _coupled_modes(self, order: int) -> frozenset[int]:
         """The modes that a chunk must hold whole."""
 
-    @abstractmethod
     def _is_injective(self) -> bool:
         """Whether the measurements are known to determine X, so that no prior can matter."""
+        return False
 
     @abstractmethod
     def _row_energies(self, measured: tuple[int, ...]) -> np.ndarray:
         """‖A(i)‖²_F for each row i of B, as the paper's tensor for this operator would give it."""
+
+    def _entrywise(self) -> Any:
+        """An array with a value for each entry of B, which must be cut into chunks as B is."""
+        return None
+
+    def _with_entrywise(self, chunk: np.ndarray) -> StructuredOperator:
+        """The operator on the part of B that this chunk of `_entrywise` belongs to."""
+        return self
+
+    def _relevant(self, measured: np.ndarray) -> np.ndarray:
+        """B with the entries that are not measurements set to zero."""
+        return measured
 
     @abstractmethod
     def _definition(self) -> dict[str, Any]:

@@ -1,0 +1,44 @@
+"""Few nonzero singular values in each transformed face."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from l1pk_dask.algebra.face_svd import lower, singular_values
+from l1pk_dask.algebra.transforms import Transform
+from l1pk_dask.priors.base import Shrinking
+from l1pk_dask.priors.sparse import Sparse
+
+
+class LowRank(Shrinking):
+    """R(X) is the tensor nuclear norm."""
+
+    transformed = True
+    couples_columns = True
+    copies = 8
+
+    def shrink(self, dual: np.ndarray, threshold: Any) -> np.ndarray:
+        """`threshold` is a number, or this chunk's rows of what `published` returns."""
+        return lower(dual, threshold, self._output(dual))
+
+    magnitudes = gather = staticmethod(singular_values)
+
+    @staticmethod
+    def gathers(p: float) -> bool:
+        return True
+
+    @staticmethod
+    def published(parts: list[Any], domain: Transform, size: int, lam: float, p: float) -> Any:
+        """What the shrink of the untransformed core takes off each transformed singular value."""
+        values = np.concatenate(parts)
+        core = domain.inverse(values[:, None].astype(domain.dtype(np.dtype(float))))
+        threshold = Sparse.published([Sparse.gather(core)], domain, size, lam, p)
+        # Subtracting what is kept gives exact zeros where the core is shrunk to nothing.
+        return values - domain.forward(Sparse().shrink(core, threshold))[:, 0].real
+
+
+def share(threshold: Any, faces: slice) -> Any:
+    """The part of a threshold that belongs to these faces."""
+    return threshold[faces] if isinstance(threshold, np.ndarray) else threshold

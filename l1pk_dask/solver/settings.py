@@ -1,0 +1,65 @@
+"""The parameters of `solve`, checked once."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from l1pk_dask.priors.threshold import check_penalty
+
+PUBLISHED_LAM = 0.001
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All plain values that the answer depends on. `tol` and `max_iter` have their defaults."""
+
+    prior: str
+    p: float
+    lam: float | None
+    order: str
+    step_size: float
+    momentum: str | None
+    parallel_blocks: int
+    noise: float | None
+    tol: float
+    max_iter: int
+    seed: int
+    as_published: bool
+
+    def __post_init__(self) -> None:
+        _choice("prior", self.prior, ("sparse", "lowrank"))
+        _choice("order", self.order, ("cyclic", "random"))
+        _choice("momentum", self.momentum, ("auto", "nesterov", "k/(k+3)", None))
+        check_penalty(0 if self.lam is None else self.lam, self.p, self.as_published)
+        _number("step_size", self.step_size, positive=True)
+        _number("tol", self.tol)
+        _number("noise", 0 if self.noise is None else self.noise)
+        check_count("max_iter", self.max_iter, 0)
+        check_count("seed", self.seed, 0)
+        check_count("parallel_blocks", self.parallel_blocks, 1)
+        # NumPy's scalars would bring their own precision into the arithmetic.
+        for name in ("p", "lam", "step_size", "noise", "tol"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, float(getattr(self, name)))
+        for name in ("max_iter", "seed", "parallel_blocks"):
+            object.__setattr__(self, name, int(getattr(self, name)))
+
+
+def _choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} is {value!r}. Choose from {', '.join(map(repr, choices))}.")
+
+
+def _number(name: str, value: Any, positive: bool = False) -> None:
+    if not isinstance(value, Real) or not 0 <= float(value) < math.inf or (positive and value == 0):
+        raise ValueError(
+            f"{name} is {value!r}, but it must be a finite number {'>' if positive else '≥'} 0."
+        )
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}, but it must be a whole number ≥ {least}.")

@@ -1,0 +1,165 @@
+"""What is decided when chunks meet: the threshold, the bound on momentum, and whether to stop."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from l1pk_dask.priors.base import NoPrior
+from l1pk_dask.solver.equations import Equations
+from l1pk_dask.solver.problem import Figures, Problem
+
+CONVERGED = ("tol", "noise")
+# The threshold, in units of the least-norm solution's largest coefficient. Much less recovers
+# nothing, and much more only costs steps.
+THRESHOLD_FACTOR = 3.0
+DIVERGED = 1e8
+
+
+@dataclass
+class Course:
+    """A run's record, as a checkpoint holds it."""
+
+    threshold: float | None
+    """None where it follows from Z."""
+    iteration: int = 0
+    scale: float = 1.0
+    residual: float = 1.0
+    norm: float = 0.0
+    best: float = 1.0
+    best_at: int = 0
+    ceiling: float = 1e9
+    eagerness: float = 1.0
+    mismatch: float = 0.0
+    reason: str | None = None
+    history: dict[str, list[float]] = field(
+        default_factory=lambda: {"iteration": [], "residual": [], "seconds": []}
+    )
+
+
+@dataclass(frozen=True)
+class Steering:
+    problem: Problem
+    equations: Equations
+
+    def residual(self, figures: Figures) -> float:
+        return self._relative(figures.misfit + self.equations.floor)
+
+    def _relative(self, energy: float) -> float:
+        return math.sqrt(energy / self.equations.energy) if self.equations.energy else 0.0
+
+    @property
+    def noise_level(self) -> float:
+        """The relative residual that the true X has, or exceeds by chance once in fifty."""
+        samples, noise = max(1.0, self.equations.samples), self.problem.settings.noise or 0.0
+        return self._relative(noise**2 * (samples + 2 * math.sqrt(2 * samples)))
+
+    @property
+    def damping(self) -> float:
+        """Enough that no step leaps past the noise level, and into the noise itself.
+
+        It is the geometric mean of the operator's gain and the Wiener filter's damping.
+        """
+        return self.noise_level * self.equations.gain
+
+    @property
+    def follows(self) -> bool:
+        """Whether the threshold has to find pλR(X)^(p−1) on the way."""
+        settings = self.problem.settings
+        return bool(settings.lam) and settings.p > 1 and not settings.as_published
+
+    def first_threshold(self, least_norm: Figures) -> float:
+        """From an estimate of the least-norm solution."""
+        if self.follows:
+            return math.exp(min(self._log_wanted(least_norm.norm), _log(0.3 * least_norm.peak)))
+        return THRESHOLD_FACTOR * least_norm.peak
+
+    def _log_wanted(self, norm: float) -> float:
+        settings = self.problem.settings
+        return _log(settings.p * (settings.lam or 0)) + (settings.p - 1) * _log(norm)
+
+    def lam(self, course: Course) -> float:
+        settings = self.problem.settings
+        if settings.lam is not None or not course.threshold:
+            return settings.lam or 0.0
+        power = (settings.p - 1) * _log(course.norm or 1.0)
+        return math.exp(min(700, math.log(course.threshold / settings.p) - power))
+
+    def judge(self, course: Course, figures: Figures) -> None:
+        """Record a meeting. Set a `reason` to stop, or else adapt the next round."""
+        settings, residual = self.problem.settings, course.residual
+        course.norm = figures.norm or course.norm
+        if residual < 0.999 * course.best:
+            course.best, course.best_at = residual, course.iteration
+        reducible = self._relative(figures.misfit)
+        if settings.noise and residual <= self.noise_level:
+            course.reason = "noise"
+        elif settings.as_published:
+            course.reason = self._published_verdict(course, figures)
+        elif self._follow(course, figures, max(reducible, settings.tol)):
+            course.best, course.best_at = 1.0, course.iteration
+        elif residual < settings.tol:
+            course.reason = "tol"
+        elif reducible < settings.tol < self._relative(self.equations.floor):
+            course.reason = "inconsistent"
+        elif settings.tol and self._is_stalled(course):
+            course.reason = "stalled"
+
+    def _follow(self, course: Course, figures: Figures, error: float) -> bool:
+        """Move the threshold, if it is further off than the error of X explains.
+
+        Z is scaled with it. That keeps the subgradient (Z − X)/τ, which is what takes many steps
+        to find, and so a threshold far above X's entries is reached in a few meetings.
+        """
+        if not (self.follows and course.threshold and figures.norm) or error > 0.3:
+            return False
+        mismatch = self._log_wanted(figures.norm) - math.log(course.threshold)
+        if abs(mismatch) <= 4 * (self.problem.settings.p - 1) * error:
+            return False
+        overshot = mismatch * course.mismatch < 0 and abs(mismatch) > 0.3 * abs(course.mismatch)
+        course.eagerness = course.eagerness / 2 if overshot else min(1.0, 1.25 * course.eagerness)
+        course.mismatch = mismatch
+        course.scale = math.exp(course.eagerness * max(-1.0, min(1.0, mismatch)))
+        course.threshold *= course.scale
+        return True
+
+    def _is_stalled(self, course: Course) -> bool:
+        """With a threshold, the residual rests while Z climbs, so no rest proves anything."""
+        patience = max(256, 32 * len(self.equations.partition), course.best_at)
+        return self.problem.prior is NoPrior and course.iteration > course.best_at + patience
+
+    def quiet_steps(self, figures: Figures, steps: list[list[int]]) -> list[int]:
+        """The steps that changed X by less than `tol`. A block of zeros has no say."""
+        change, size = figures.changes.T
+        quiet = np.flatnonzero(change < self.problem.settings.tol**2 * size).tolist()
+        return [step for step in quiet if self.equations.energies[steps[step]].any()]
+
+    def is_close(self, residual: float) -> bool:
+        return residual < math.sqrt(self.problem.settings.tol)
+
+    def _published_verdict(self, course: Course, figures: Figures) -> str | None:
+        """X may rest while Z climbs to the threshold. Only when both rest has the run stalled."""
+        limit = self.problem.settings.tol**2
+        resting = (figures.changes[:, 0] <= limit * figures.changes[:, 1]).all()
+        if not (limit and resting and figures.drift[0] <= limit * figures.drift[1]):
+            return None
+        if self.is_close(course.residual):
+            return "tol"
+        waited = course.iteration - course.best_at >= 2 * len(self.equations.partition)
+        return "stalled" if waited else None
+
+    def restrain(self, course: Course, clocks: np.ndarray) -> bool:
+        """Bound the momentum if the residual has grown. On several blocks it has no proof."""
+        if not self.problem.rule.restarts or len(self.equations.partition) == 1:
+            return False
+        if not course.residual > 4 * course.best or course.ceiling == 1:
+            return False
+        course.ceiling = max(1.0, min(course.ceiling, float(clocks.max())) / 2)
+        course.best, course.best_at = course.residual, course.iteration
+        return True
+
+
+def _log(value: float) -> float:
+    return math.log(value) if value > 0 else -math.inf
