@@ -147,11 +147,19 @@ def clearest_grid(psf: np.ndarray, least: Sequence[int]) -> tuple[tuple[int, int
 
 
 class ConvolutionSystem:
-    """A convolution with its measurements. Each picture is solved alone, so chunks agree."""
+    """A convolution with its measurements. Each picture is solved alone, so chunks agree.
+
+    A step ends at a relative residual of `tolerance`, or at that of rounding.
+    """
 
     def __init__(
-        self, blur: Convolution, measured: np.ndarray, blocks: Sequence[np.ndarray] | None
+        self,
+        blur: Convolution,
+        measured: np.ndarray,
+        blocks: Sequence[np.ndarray] | None,
+        tolerance: float = 0.0,
     ) -> None:
+        self.tolerance = tolerance
         self.plane, self.full = blur._plane(measured.ndim), blur._mode == "full"
         self.blocks = blocks if blocks is not None and len(blocks) > 1 else None
         self.measured = np.moveaxis(measured, self.plane, (-2, -1))
@@ -180,11 +188,15 @@ class ConvolutionSystem:
     def _adjoint(self, y: np.ndarray) -> np.ndarray:
         return self._filter(y, self.seen, self.response.conj(), self.solved)
 
-    def step(self, block: int, x: np.ndarray, damping: Any = 0.0) -> np.ndarray:
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        """B − Ax, with the pictures' axes last, as if the kernel's magnitudes summed to 1."""
         residual = self.measured.astype(self.dtype) / self.scale
         if x.any():
             residual -= self._forward(np.moveaxis(x, self.plane, (-2, -1)))
-        damping = float(damping) / self.scale**2
+        return residual
+
+    def step(self, block: int, x: np.ndarray, damping: Any = 0.0) -> np.ndarray:
+        residual, damping = self.residual(x), float(damping) / self.scale**2
         if self.blocks is not None:
             # Part of the rows has no inverse in the Fourier basis, so take a safe gradient step.
             rows = np.moveaxis(residual, (-2, -1), self.plane)
@@ -202,7 +214,7 @@ class ConvolutionSystem:
         inverse = self.response.conj() / (self.power + max(damping, (4 * rounding) ** 2))
         move = self._filter(residual, self.seen, inverse, self.solved)
         left = residual - self._forward(move)
-        allowed = (16 * rounding) ** 2 * _inner(residual, residual)
+        allowed = max(16 * rounding, self.tolerance) ** 2 * _inner(residual, residual)
         if np.all(_inner(left, left) <= allowed):
             return move
         # Noise divided by a tiny response can leave the move worse than none.

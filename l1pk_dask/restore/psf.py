@@ -113,7 +113,7 @@ def cropped(psf: np.ndarray) -> np.ndarray:
 
 
 def narrowed(psf: np.ndarray, width: float) -> np.ndarray:
-    """The kernel shrunk about its centre to `width` times its size, in an array of the same shape."""
+    """The kernel shrunk about its centre to `width` times its size, in an array as large."""
     for _ in range(2):
         offsets = _offsets(len(psf))
         starts = np.maximum(width * (offsets - 0.5), offsets[:, None] - 0.5)
