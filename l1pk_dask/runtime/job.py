@@ -12,15 +12,16 @@ import numpy as np
 
 import l1pk_dask
 from l1pk_dask.runtime import checks, inputs
-from l1pk_dask.runtime.arrays import anchored, home, is_dask, open_zarr
+from l1pk_dask.runtime.arrays import anchored, is_dask, open_zarr
 from l1pk_dask.runtime.folder import Folder, RemoteFolder
 from l1pk_dask.runtime.manifest import FORMAT_VERSION, Manifest, jsonable
 from l1pk_dask.runtime.memory import format_bytes
 from l1pk_dask.runtime.options import RunOptions
+from l1pk_dask.runtime.parcels import is_shared
 from l1pk_dask.runtime.plan import Allotment, Budget, Caution, Demand, Plan, allot
 from l1pk_dask.runtime.publish import check_out, publish
 from l1pk_dask.runtime.record import DryRun, Record
-from l1pk_dask.runtime.scratch import Chunked, StoredArray
+from l1pk_dask.runtime.scratch import Chunked
 from l1pk_dask.runtime.survey import Survey, combined, survey_tasks
 from l1pk_dask.runtime.tasks import Task, perform
 from l1pk_dask.runtime.threads import Threads
@@ -157,7 +158,7 @@ class Job:
                 target = self.workspace.create(array.shape, array.dtype, array.chunksize, False)
             array = inputs.stage(array, target, client, share.room, share.at_once)
             self.inputs[name] = array
-        shared = isinstance(array, StoredArray) or home(array) is not None
+        shared = is_shared(array)
         tasks = survey_tasks(array, self.options.out is not None, shared or client is None)
         if client is not None and not shared:
             # Sending the data away would take longer than looking at it here.
@@ -200,7 +201,7 @@ class Job:
 
         if label is not None:
             self.progress(label, len(done), len(tasks))
-        self.executor.run([tasks[place] for place in places], finished)
+        self.executor.run([tasks[place] for place in places], finished, singly=resumable)
         return summaries
 
     def _finished(self, label: str, tasks: Sequence[Task]) -> set[int]:

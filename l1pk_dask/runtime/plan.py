@@ -20,7 +20,7 @@ WORKER_SHARE = 0.8
 # Data on its way to a worker is held as a block, as a message, and by a scheduler in this process.
 _TRANSIT_COPIES = 4
 # Beyond this, sending the state through the scheduler every round is slower than a shared store.
-_SMALL_STATE = 16_000_000
+_SMALL_STATE = 2_000_000
 
 
 class Budget(NamedTuple):

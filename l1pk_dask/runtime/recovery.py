@@ -5,9 +5,11 @@ from __future__ import annotations
 import errno
 import gc
 import logging
+import math
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
@@ -24,6 +26,7 @@ logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_ECHO_SECONDS = 2.0
 
 
 def run_job(
@@ -157,10 +160,14 @@ def _sigterm_exits() -> Iterator[None]:
         yield
         return
 
+    signalled = -math.inf
+
     def leave(number: int, frame: object) -> None:
-        # A batch system may signal each process twice. The second must not cut the save short.
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        raise SystemExit(128 + number)
+        nonlocal signalled
+        # Launchers pass on a signal that the whole group got. The echo must not stop the save.
+        if time.monotonic() - signalled > _ECHO_SECONDS:
+            signalled = time.monotonic()
+            raise SystemExit(128 + number)
 
     signal.signal(signal.SIGTERM, leave)
     try:

@@ -123,8 +123,10 @@ class Threads:
             self.settle()
         self._slots, self._tight = at_once, tight
 
-    def run(self, tasks: Sequence[Task], finished: Callable[[int, Any], None]) -> None:
-        """Run tasks, and call `finished` with the place and summary of each."""
+    def run(
+        self, tasks: Sequence[Task], finished: Callable[[int, Any], None], singly: bool = True
+    ) -> None:
+        """Run tasks, and call `finished` with the place and summary of each, always singly."""
         nodes = flatten(tasks)
         alone = len(nodes) == 1 or self._slots == 1
         if alone and all(len(node.places) == 1 and not node.needs for node in nodes):

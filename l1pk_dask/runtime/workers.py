@@ -6,22 +6,19 @@ import logging
 import math
 import secrets
 import sys
-import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import l1pk_dask
-from l1pk_dask.runtime.arrays import home
 from l1pk_dask.runtime.graph import Node, drive, flatten
 from l1pk_dask.runtime.grid import explicit, extent
 from l1pk_dask.runtime.memory import peak_memory, return_freed_memory
+from l1pk_dask.runtime.parcels import Parcel, bundled, deliver, is_shared
 from l1pk_dask.runtime.plan import Process
-from l1pk_dask.runtime.scratch import StoredArray
-from l1pk_dask.runtime.tasks import Outcome, Read, Task, Write, perform, substituted
-from l1pk_dask.runtime.threads import BLAS, inside_task
+from l1pk_dask.runtime.tasks import Read, Task, Write, substituted
+from l1pk_dask.runtime.threads import inside_task
 
 logger = logging.getLogger(__name__)
 
@@ -40,65 +37,10 @@ def active_client() -> Any:
     return None if client.asynchronous or client.status == "closed" else client
 
 
-class Gate:
-    """Lets only so many tasks into a process at once, however many threads its worker has."""
-
-    def __init__(self) -> None:
-        self._changed = threading.Condition()
-        self._inside = 0
-
-    def enter(self, at_once: int) -> None:
-        with self._changed:
-            self._changed.wait_for(lambda: self._inside < at_once)
-            self._inside += 1
-
-    def leave(self) -> None:
-        with self._changed:
-            self._inside -= 1
-            self._changed.notify_all()
-
-
-_GATE = Gate()
-
-
-@dataclass(eq=False)
-class Parcel:
-    """A task on its way to a worker. Dask does not search an object like this for keys."""
-
-    task: Task
-    keep: bool
-    at_once: int
-    tight: bool
-    version: str
-
-
-def deliver(parcel: Parcel, *needs: Outcome) -> Outcome:
-    """Run a task on a worker."""
-    if parcel.version != l1pk_dask.__version__:
-        raise RuntimeError(
-            f"A worker has joined with l1pk-dask {l1pk_dask.__version__}, and the client has "
-            f"{parcel.version}. Install the same version everywhere, and run the job again."
-        )
-    _GATE.enter(parcel.at_once)
-    holder = object()
-    try:
-        BLAS.hold(holder)
-        return perform(parcel.task, needs, parcel.keep)
-    finally:
-        BLAS.release(holder)
-        if parcel.tight:
-            return_freed_memory()
-        _GATE.leave()
-
-
 def _forget_messages(streams: Any = (), dask_scheduler: Any = None) -> None:
     """Empty Dask's debugging logs of the last thousand messages, which keep their data alive."""
     for stream in streams or getattr(dask_scheduler, "stream_comms", {}).values():
         getattr(stream, "recent_message_log", []).clear()
-
-
-def _shared(array: Any) -> bool:
-    return isinstance(array, StoredArray) or home(array) is not None
 
 
 class Workers:
@@ -147,8 +89,24 @@ class Workers:
         """Set how many tasks run at once in a process, and whether its memory is scarce."""
         self._at_once, self._tight, self._counted = at_once, tight, -math.inf
 
-    def run(self, tasks: Sequence[Task], finished: Callable[[int, Any], None]) -> None:
-        """Run tasks, and call `finished` with the place and summary of each."""
+    def run(
+        self, tasks: Sequence[Task], finished: Callable[[int, Any], None], singly: bool = False
+    ) -> None:
+        """Run tasks, and call `finished` with the place and summary of each.
+
+        With `singly`, each is reported as soon as it ends, and not with its neighbours.
+        """
+        if singly or (bundles := bundled(tasks, self._count_slots())) is None:
+            self._drive(tasks, finished)
+            return
+
+        def unpack(number: int, summaries: list[Any]) -> None:
+            for place, summary in enumerate(summaries, bundles[number][0]):
+                finished(place, summary)
+
+        self._drive([bundle for _, bundle in bundles], unpack)
+
+    def _drive(self, tasks: Sequence[Task], finished: Callable[[int, Any], None]) -> None:
         import dask.config
         from distributed.client import FutureCancelledError
 
@@ -164,22 +122,25 @@ class Workers:
             finally:
                 self._carried.clear()
 
-    def has_room(self, running: int) -> bool:
+    def _count_slots(self) -> int:
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
             self._slots = sum(min(n, self._at_once) for n in self.client.nthreads().values())
             self._counted = time.monotonic()
+        return max(1, self._slots)
+
+    def has_room(self, running: int) -> bool:
         carried = self._carried.values()
         if sum(carried) + max(carried, default=0) > self.transit:
             return False
         # A second task for each slot hides the round trip, and tells an adaptive cluster to grow.
-        return running < 2 * max(1, self._slots)
+        return running < 2 * self._count_slots()
 
     def submit(self, node: Node) -> Any:
         carried = 0
 
         def cut(mark: Any) -> Any:
             nonlocal carried
-            if not isinstance(mark, Read) or _shared(mark.array):
+            if not isinstance(mark, Read) or is_shared(mark.array):
                 return mark
             block = mark.load()
             carried += block.nbytes
@@ -187,7 +148,7 @@ class Workers:
 
         writes = []
         for write in node.task.writes:
-            if not _shared(write.array):
+            if not is_shared(write.array):
                 entries = math.prod(extent(explicit(write.region, write.array.shape)))
                 carried += entries * write.array.dtype.itemsize
                 write = Write(None, write.region)

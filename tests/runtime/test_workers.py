@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import pytest
 import zarr
-from distributed import Client
+from distributed import Client, get_worker
 
 from l1pk_dask.runtime import Read, Task, cluster, observe
 from tests.runtime.servers import free_port, wait_until
@@ -55,6 +55,14 @@ def test_a_tree_sum_runs_on_the_workers(client, x):
     total, process = run_tasks([tree_sum(terms), Task(os.getpid, ())])
     np.testing.assert_allclose(total, x.sum(0))
     assert process in client.run(os.getpid).values()
+
+
+def test_many_small_tasks_go_in_bundles_and_keep_their_order(client):
+    keys = run_tasks(
+        [Task(lambda n: (n, get_worker().get_current_task()), (n,)) for n in range(300)]
+    )
+    assert [number for number, _ in keys] == list(range(300))
+    assert len({key for _, key in keys}) < 50
 
 
 def test_an_error_in_a_dependency_reaches_the_caller(client):
