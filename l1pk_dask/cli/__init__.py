@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import sys
 import time
 import traceback
@@ -27,6 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     >>> main(["compare", "missing.npy", "missing.npy"])
     2
     """
+    if argv is None:
+        # Collecting the libraries' objects one last time would take a fifth of a small run.
+        atexit.register(gc.freeze)
     argv = sys.argv[1:] if argv is None else list(argv)
     # These two also govern how a mistake in the other flags is told.
     as_json, quiet = "--json" in argv, "--quiet" in argv

@@ -26,7 +26,8 @@ def run_dataset(
     clips = _pair_up(pattern, inputs, folder)
     ledger = Ledger(folder, settings.overwrite)
     form = settings.axes, settings.dtype, settings.lossless
-    recipe = digest([restoration.command, restoration.keywords, form])
+    mask = restoration.large_mask and stamp(restoration.large_mask)
+    recipe = digest([restoration.command, restoration.keywords, mask, form])
     requests = {clip: digest([recipe, stamp(clip.input)]) for clip in clips}
     ended: dict[Clip, Attempt] = {}
     for clip in clips if not settings.overwrite else ():

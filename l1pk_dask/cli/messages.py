@@ -46,7 +46,7 @@ def in_flags(text: str) -> str:
 def describe(error: BaseException) -> str:
     """One line for the user."""
     if isinstance(error, KeyboardInterrupt):
-        return "Interrupted. The same command goes on from what was saved."
+        return "Interrupted. Run the same command again to go on."
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else in_flags(error.strerror)
     text = " ".join(str(error).splitlines())

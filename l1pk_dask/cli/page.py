@@ -14,6 +14,7 @@ from l1pk_dask.runtime import format_bytes
 
 _SHOWN_ELSEWHERE = "command", "parameters", "dry_run", "seconds", "peak_memory"
 _NAMES = {"psnr": "PSNR (dB)", "ssim": "SSIM", "fsim": "FSIM", "A": "A", "B": "B", "p": "p"}
+_NAMES |= {"lam": "λ", "psf": "Kernel", "dtype": "Type", "iterations": "Steps"}
 _LONGEST_LIST = 12
 
 

@@ -15,10 +15,12 @@ from l1pk_dask.cli.destination import Destination
 from l1pk_dask.cli.outcome import Outcome
 from l1pk_dask.cli.settings import Settings
 from l1pk_dask.cli.work import Done, Work
+from l1pk_dask.io.formats import KINDS, split_key, suffix_of
 from l1pk_dask.restore.clip import Layout
 from l1pk_dask.runtime import float_dtype
 
 _FILES = "psf", "gain", "correction", "mask"
+_ARRAYS, _LARGE_MASK = ("npy", "npz", "mat", "hdf5", "tiff"), 16_000_000
 _PARTICIPLES = {
     "deblur": "deblurred",
     "destripe": "destriped",
@@ -32,6 +34,7 @@ class Restoration:
     command: str
     keywords: dict[str, Any] = field(default_factory=dict)  # for the library's function
     flags: dict[str, Any] = field(default_factory=dict)  # as typed, to show
+    large_mask: str | None = None  # a file that is streamed like the clip
 
     @classmethod
     def of(cls, arguments: Namespace) -> Restoration:
@@ -49,9 +52,13 @@ class Restoration:
             from l1pk_dask.restore.stripes.correction import Correction
 
             keywords["correction"] = Correction.load(flags["correction"])
-        if "mask" in flags:
-            keywords["missing"] = io.read_small(keywords.pop("mask"), "mask")
-        return cls(arguments.command, keywords, flags)
+        large_mask = None
+        if mask := keywords.pop("mask", None):
+            if _is_large_array(mask):
+                large_mask = mask
+            else:
+                keywords["missing"] = io.read_small(mask, "mask")
+        return cls(arguments.command, keywords, flags, large_mask)
 
     @property
     def files(self) -> list[str]:
@@ -78,17 +85,19 @@ class Restoration:
             source,
         )
 
-        def call(frames: Any, **run: Any) -> Any:
-            return self._job()(frames, **self.keywords, axes=axes, **run)
+        def call(*arrays: Any, **run: Any) -> Any:
+            return self._job()(*arrays, **self.keywords, axes=axes, **run)
 
-        def look(before: Any, after: Any) -> Any:
+        def look(*arrays: Any) -> Any:
             from l1pk_dask.quality.previews import take_previews
 
+            before, after = arrays[0], arrays[-1]
             if axes is None and not 2 <= len(after.shape) <= 4:
                 return None
             return take_previews(None if converts else before, after, axes)
 
-        return Work([source], None if converts else call, destination, look, not converts)
+        sources = [source, io.open_source(self.large_mask)] if self.large_mask else [source]
+        return Work(sources, None if converts else call, destination, look, not converts)
 
     def outcome(self, clip: str, done: Done) -> Outcome:
         outcome = done.outcome(input=clip, parameters=self.flags)
@@ -113,3 +122,11 @@ class Restoration:
             # A kernel larger than the frame is for `deblur` to refuse.
             result[axis] = max(shape[axis] - size + 1, 1)
         return tuple(result)
+
+
+def _is_large_array(path: str) -> bool:
+    """Pictures, video and text need interpreting as a mask. A plain array is used as it is."""
+    if not io.is_zarr(path) and KINDS.get(suffix_of(split_key(path)[0])) not in _ARRAYS:
+        return False
+    source = io.open_source(path)
+    return source.nbytes > _LARGE_MASK and (source.kind != "tiff" or "S" not in (source.axes or ""))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from argparse import Namespace
 from typing import Any
 
@@ -59,7 +60,9 @@ def run(arguments: Namespace, settings: Settings) -> Outcome:
         result = done.value
         names = "converged", "reason", "iterations", "residual", "lam"
         facts = {name: getattr(result, name) for name in names}
-        outcome = done.outcome(A=paths[0], B=paths[1], **facts, parameters=keywords)
+        defaults = inspect.signature(l1pk_dask.solve).parameters
+        parameters = {name: defaults[name].default for name in _KEYWORDS} | keywords
+        outcome = done.outcome(A=paths[0], B=paths[1], **facts, parameters=parameters)
         outcome.title, outcome.labels = f"Solved for {arguments.output}", ("", "X")
         outcome.history = result.history
         state = f"{result.iterations} steps, with a relative residual of {result.residual:.3g}"

@@ -56,6 +56,8 @@ class Work:
 
     def carry_out(self, settings: Settings, conclude: Callable[[Done], Outcome]) -> Outcome:
         """Run on the cluster that `settings` ask for, or only plan."""
+        if self.call is None:
+            settings = replace(settings, workers=None, scheduler=None)
         # Starting workers takes seconds, so whatever can be refused without them is refused first.
         plan = None if settings.scheduler else self.rehearse(settings)
         with session(settings, self.compiles) as (_, on_progress):

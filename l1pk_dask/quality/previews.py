@@ -56,12 +56,11 @@ def take_previews(before: Any | None, after: Any, axes: str | None) -> Previews:
     change = 0.0 if befores is None else _largest_change(afters, befores)
     frames = []
     for index, place in enumerate(places):
-        label = ", ".join(f"{_axis_name(layout, axis)} {at}" for axis, at in place.items())
         old = difference = ""
         if befores is not None:
             old = _png(befores[index], low, high)
             difference = _png(_difference(afters[index], befores[index]), -change, change)
-        frames.append(Frame(label, old, _png(afters[index], low, high), difference))
+        frames.append(Frame(_label(layout, place), old, _png(afters[index], low, high), difference))
     return Previews(frames, caption, size[1] / size[0], change)
 
 
@@ -75,8 +74,12 @@ def _places(layout: Layout) -> list[dict[int, int]]:
     return [dict(zip(lengths, map(int, index), strict=True)) for index in indices]
 
 
-def _axis_name(layout: Layout, axis: int) -> str:
-    return "Frame" if axis == layout.time_axis else layout.axes[axis]
+def _label(layout: Layout, place: dict[int, int]) -> str:
+    letters = [layout.axes[axis] for axis in place]
+    if set(letters) == {"Q"}:
+        return f"Slice {', '.join(map(str, place.values()))}"
+    names = ["Frame" if letter == "T" else letter for letter in letters]
+    return ", ".join(f"{name} {at}" for name, at in zip(names, place.values(), strict=True))
 
 
 def _read(array: Any, layout: Layout, place: dict[int, int], size: tuple[int, int]) -> np.ndarray:
@@ -96,12 +99,13 @@ def _levels(afters: np.ndarray, befores: np.ndarray | None) -> tuple[float, floa
     """The values to draw as black and as white."""
     if (afters if befores is None else befores).dtype == np.uint8:
         return 0, 255
-    values = afters[np.isfinite(afters)].astype(float)
-    if not values.size:
+    finite = (frame[np.isfinite(frame)].astype(float) for frame in afters)
+    marks = [np.percentile(values, [0, 0.1, 99.9, 100]) for values in finite if values.size]
+    if not marks:
         return 0, 1
+    (least, low), (high, most) = np.min(marks, axis=0)[:2], np.max(marks, axis=0)[2:]
     # A few hot pixels must not darken the rest, unless they are all there is.
-    low, high = np.percentile(values, [0.1, 99.9], overwrite_input=True)
-    return (low, high) if low < high else (values.min(), values.max())
+    return (low, high) if low < high else (least, most)
 
 
 def _difference(after: np.ndarray, before: np.ndarray) -> np.ndarray:

@@ -48,6 +48,8 @@ def _plot(history: Mapping[str, Any]) -> str | None:
     plot.plot(steps, residuals, color="#2563c9", marker="o" if len(steps) <= 40 else None, ms=4)
     if (residuals > 0).all() and residuals.max() > 10 * residuals.min():
         plot.set_yscale("log")
+    else:
+        plot.set_ylim(0, 1.1 * np.nan_to_num(residuals, posinf=0).max() or 1)
     plot.set(xlabel="step", ylabel="relative residual")
     plot.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     plot.spines[["top", "right"]].set_visible(False)
