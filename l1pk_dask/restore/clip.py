@@ -109,6 +109,13 @@ class Layout:
         return self.colour_axis, self.time_axis, self.row_axis, self.column_axis
 
 
+def colour_turn(channels: int) -> np.ndarray:
+    """The orthonormal matrix that turns a clip's channels into brightness and two differences."""
+    if channels == 1:
+        return np.eye(1)
+    return np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+
+
 def _default_axes(shape: tuple[int, ...]) -> str:
     if len(shape) < 2:
         raise ValueError(f"frames has shape {shape}. A picture needs two axes at least.")

@@ -46,6 +46,13 @@ class Tile(NamedTuple):
         return slice(None), *(slice(span.start - at, span.stop - at) for span, at in spans)
 
 
+class Shared(NamedTuple):
+    """An input that has only some of the frames' axes, and holds for all of the others."""
+
+    array: Any
+    axes: tuple[int, ...]
+
+
 # function(tile, settings, *pieces). Each piece is a read-only (channels, frames, height, width)
 # view of one input over the tile's box, in that input's dtype.
 TileFunction = Callable[..., Any]
@@ -131,11 +138,10 @@ class Grid:
         *,
         allow_nan: Sequence[str] = (),
         task_bytes: int = 0,
-        state: int = 0,
     ) -> None:
         """Plan `job` and start it. `task_bytes` is for other tasks that need more than a tile."""
         needed = max(self.task_bytes, task_bytes)
-        job.budget(needed, state, math.prod(self.shape) * np.dtype(dtype).itemsize)
+        job.budget(needed, 0, math.prod(self.shape) * np.dtype(dtype).itemsize)
         cells = math.prod(-(-n // size) for n, size in zip(self.extent, self.size, strict=True))
         note = "tiles of {} frames, {} rows and {} columns".format(*self.size)
         if any(self.halo) and cells > 1:
@@ -222,24 +228,30 @@ class _Opaque:
     settings: Any
 
 
-def _measure_tile(function: TileFunction, layout: Layout, call: _Opaque, *read: np.ndarray) -> Any:
-    return function(call.tile, call.settings, *map(layout.unpack, read))
+def _measure_tile(function: TileFunction, layout: Layout, call: _Opaque, *read: Any) -> Any:
+    pieces = (layout.unpack(np.expand_dims(piece, lacking)) for piece, lacking in read)
+    return function(call.tile, call.settings, *pieces)
 
 
 def _restore_tile(
-    function: TileFunction, layout: Layout, dtype: np.dtype, call: _Opaque, *read: np.ndarray
+    function: TileFunction, layout: Layout, dtype: np.dtype, call: _Opaque, *read: Any
 ) -> tuple[None, np.ndarray]:
     restored = _measure_tile(function, layout, call, *read)
     return None, np.ascontiguousarray(layout.pack(restored[call.tile.inner]), dtype)
 
 
-def _reads(layout: Layout, tile: Tile, arrays: Sequence[Any]) -> tuple[Read, ...]:
-    """The tile's box in each array. An axis of length 1 stands for the whole of that axis."""
+def _reads(layout: Layout, tile: Tile, arrays: Sequence[Any]) -> list[tuple[Read, list[int]]]:
+    """The tile's box in each array, and the axes that it lacks. Length 1 stands for all."""
     region = layout.region(tile.clip, tile.box)
-    return tuple(
-        Read(a, tuple(slice(0, 1) if n == 1 else s for n, s in zip(a.shape, region, strict=True)))
-        for a in arrays
-    )
+    reads = []
+    for given in arrays:
+        array, axes = given if isinstance(given, Shared) else (given, range(len(region)))
+        spans = [
+            slice(0, 1) if n == 1 else region[a] for n, a in zip(array.shape, axes, strict=True)
+        ]
+        lacking = [axis for axis in range(len(region)) if axis not in axes]
+        reads.append((Read(array, tuple(spans)), lacking))
+    return reads
 
 
 def _spans(length: int, size: int, halo: int, trim: int) -> list[tuple[slice, slice]]:

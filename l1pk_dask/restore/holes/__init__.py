@@ -1,0 +1,1 @@
+"""Fill in the lost pixels of one tile."""

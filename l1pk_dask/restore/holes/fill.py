@@ -1,0 +1,137 @@
+"""Fill the holes of one tile: a first guess, then the loop with a falling threshold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from l1pk_dask.operators.mask import Mask
+from l1pk_dask.priors.block_flow import estimate_flow
+from l1pk_dask.priors.blocks import BlockSparse, BlockThreshold, spread_shifts
+from l1pk_dask.restore.clip import colour_turn
+from l1pk_dask.restore.holes.borrow import borrow, wide_holes
+from l1pk_dask.restore.holes.smooth import span_holes
+from l1pk_dask.solver.loop import Step, iterate
+
+# The passes of each stage. Motion is estimated anew for each, from the better frames of the last.
+# Pixels borrowed from other frames count as known until the final one.
+_STAGES = (9, 9, 8, 6)
+_SHIFTS = 4
+_HIGHEST = 2.3  # the first threshold, over the clip's standard deviation
+
+
+class Levels(NamedTuple):
+    """What the known pixels of a whole clip are like, so that all its tiles are treated alike."""
+
+    lowest: float
+    highest: float
+    centre: float
+    contrast: float  # their standard deviation
+    threshold: float  # the last one, over the contrast
+    margin: int  # pixels: how far around a hole its context reaches
+
+
+def fill(values: np.ndarray, lost: np.ndarray, levels: Levels) -> np.ndarray:
+    """Return the guesses for `values[lost]`. Both are (channels, frames, height, width)."""
+    if levels.contrast == 0:
+        return np.full(np.count_nonzero(lost), levels.centre)
+    # Only the frames, rows and columns near a hole take part. The cuts between them do no harm,
+    # since all pixels there are known.
+    holed = lost.any(axis=0)
+    for axis, others, margin in (
+        (1, (1, 2), 4),
+        (2, (0, 2), levels.margin),
+        (3, (0, 1), levels.margin),
+    ):
+        near = np.convolve(holed.any(axis=others), np.ones(2 * margin + 1))[margin:-margin] > 0
+        if not near.all():
+            values, lost = values.compress(near, axis), lost.compress(near, axis)
+    x = np.empty(values.shape, np.float32)
+    for index in np.ndindex(x.shape[:2]):
+        x[index] = (
+            np.where(lost[index], levels.centre, values[index].astype(float)) - levels.centre
+        ) / levels.contrast
+    del values
+
+    dropped = lost.all(axis=(0, 2, 3))
+    if not dropped.any():
+        x = _fill_frames(x, lost, levels)
+    elif not dropped.all():
+        if lost[:, ~dropped].any():
+            x[:, ~dropped] = _fill_frames(x.compress(~dropped, 1), lost[:, ~dropped], levels)
+        # Nothing of a dropped frame was measured, so the loop would have nothing to hold it to.
+        x = _turned(x)
+        borrow(x, np.broadcast_to(dropped[:, None, None], x.shape[1:]))
+        x = _turned(x, back=True)
+    guesses = x[lost].astype(float)
+    guesses *= levels.contrast
+    guesses += levels.centre
+    return guesses.clip(levels.lowest, levels.highest, out=guesses)
+
+
+def _fill_frames(guess: np.ndarray, lost: np.ndarray, levels: Levels) -> np.ndarray:
+    """Fill frames that each have some known pixels. `guess` is overwritten."""
+    for index in np.ndindex(guess.shape[:2]):
+        span_holes(guess[index], np.require(lost[index], requirements="CW"))
+    everywhere = lost.all(axis=0)
+    known = held = ~everywhere[None] if (lost == everywhere).all() else ~lost
+    if guess.shape[1] > 1 and (wide := wide_holes(everywhere)).any():
+        turned = _turned(guess)
+        held = known | borrow(turned, wide)
+        np.copyto(guess, _turned(turned, back=True), where=wide)
+        del turned
+
+    thresholds = np.geomspace(_HIGHEST, levels.threshold, sum(_STAGES))
+    x, done = guess, 0
+    for stage, passes in enumerate(_STAGES, 1):
+        flow = estimate_flow(np.where(held, guess, x).mean(axis=0), 0.03)
+        # Blocks carry on in place across a poor match: a change of light is still worth following.
+        prior = _ColourBlocks(BlockSparse(None if flow is None else np.nan_to_num(flow)))
+        steps = [
+            # A new prior has no last result to reweight by, so it starts with a plain threshold.
+            Step(
+                BlockThreshold(
+                    level * (1 if i > done else 1.5), spread_shifts(_SHIFTS, i), 1.5, i > done
+                )
+            )
+            for i, level in enumerate(thresholds[done : done + passes], done)
+        ]
+        system = Mask(known if stage == len(_STAGES) else held)._bind(guess)
+        x = iterate(system, prior, _Leaky(), x, steps)
+        done += passes
+    return x
+
+
+@dataclass
+class _Leaky:
+    """Z = X + a fading sum of the steps. It pulls harder than one step, and cannot wind up."""
+
+    total: np.ndarray | None = None
+
+    def advance(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        direction *= 1.5
+        if self.total is None:
+            self.total = direction.copy()
+        else:
+            self.total *= 0.6
+            self.total += direction
+        return np.add(x, self.total, out=direction)
+
+
+@dataclass(frozen=True)
+class _ColourBlocks:
+    """The block prior on brightness and colour differences, which are sparser than channels."""
+
+    blocks: BlockSparse
+
+    def shrink(self, dual: np.ndarray, threshold: BlockThreshold) -> np.ndarray:
+        return _turned(self.blocks.shrink(_turned(dual), threshold), back=True)
+
+
+def _turned(x: np.ndarray, back: bool = False) -> np.ndarray:
+    if len(x) == 1:
+        return x
+    turn = colour_turn(len(x)).astype(np.float32)
+    return np.tensordot(turn.T if back else turn, x, 1)

@@ -1,0 +1,143 @@
+"""Tell lines that are lost or far off from thin things that really are in the scene.
+
+One line that differs from both neighbours, in every row and frame, is the sensor's fault. A wider
+bar, a single edge, and anything that covers only part of a line belong to the scene.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+# Under this share of its neighbours' contrast, a line is better filled in than amplified.
+_DIMMEST = 0.17
+_WIDEST = 6  # of a run of faulty lines
+_EDGE = 9.0  # minus the log probability of a jump in the scene
+# Dearer than an edge, so that two equal lines are a bar (two edges) and not two faults.
+_FAULT = 1.15 * _EDGE
+
+
+def runs(flags: np.ndarray) -> list[tuple[int, int]]:
+    """The start and stop of each run of True."""
+    bounds = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return list(zip(bounds[::2], bounds[1::2], strict=True))
+
+
+def find_lost(lines: np.ndarray) -> np.ndarray:
+    """Which of the (lines, samples) are dead, stuck or too dim to invert."""
+    count = len(lines)
+    level, contrast = lines.mean(axis=1), lines.std(axis=1)
+    flat = np.ptp(lines, axis=1) == 0
+    nearby = sliding_window_view(np.pad(contrast, _WIDEST + 1, "reflect"), _WIDEST + 2).max(axis=1)
+    around = np.minimum(nearby[:count], nearby[-count:])
+    margin = 0.03 * np.ptp(lines)
+    at_rail = (level <= lines.min() + margin) | (level >= lines.max() - margin)
+
+    dull = runs((contrast < _DIMMEST * around) | (flat & (around > 0)))
+    # A lost line ends abruptly. Contrast that fades away is the scene's.
+    sharp = [
+        (start, stop)
+        for start, stop in dull
+        if all(
+            contrast[start:stop].max() < 2 * _DIMMEST * contrast[beside]
+            for beside in (start - 1, stop)
+            if 0 <= beside < count
+        )
+    ]
+    inside = [(start, stop) for start, stop in sharp if start > 0 and stop < count]
+    single = [run for run in inside if run[1] - run[0] == 1]
+    wide = [run for run in inside if run[1] - run[0] > 1]
+    lost = np.zeros(count, bool)
+    for start, _ in single:
+        lost[start] = True
+    # Many wide runs are a fence. Faults that wide are rare, and mostly black or white.
+    if len(wide) <= max(3, len(single)):
+        for start, stop in wide:
+            lost[start:stop] = stop - start == 2 or at_rail[start:stop].all()
+    # Much footage has a dark rim, which is a fault only if it is constant or has company.
+    for start, stop in sharp:
+        if stop - start == 1 and start in (0, count - 1):
+            lost[start] = bool(single) or (flat[start] and not wide)
+    return lost
+
+
+def find_jumps(
+    lines: np.ndarray, steps: np.ndarray, variance: np.ndarray, blurred: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Explain each step too large for its (2, 2) `variance`: return (faulty lines, edges).
+
+    A `blurred` sensor spreads one fault over several lines.
+    """
+    faulty, edges = _cheapest_story(steps, variance, _WIDEST, blurred)
+    widths = np.array([stop - start for start, stop in runs(faulty)])
+    if not blurred and (widths > 1).sum() > (widths == 1).sum():
+        faulty, edges = _cheapest_story(steps, variance, 1, blurred)
+    suspects = runs(faulty)
+    rails = lines.min(), lines.max()
+    ghosts = [_would_leave_ghost(lines, rails, steps, *run) for run in suspects]
+    for (start, stop), ghost in zip(suspects, ghosts, strict=True):
+        # Where most are wires, so are the few that happen to hide it.
+        if ghost or 2 * sum(ghosts) > len(ghosts):
+            faulty[start:stop] = False
+            edges[start - 1 : stop] = True
+    # A jump at the rim has one side only. It is a fault if the sensor has others like it.
+    sizes = [np.abs(steps[start - 1, 0]) for start, _ in runs(faulty)]
+    if len(sizes) >= 3:
+        for rim, inward in ((0, 1), (-1, -2)):
+            if edges[rim] and not edges[inward] and abs(steps[rim, 0]) > np.median(sizes) / 2:
+                faulty[rim], edges[rim] = True, False
+    return faulty, edges
+
+
+def _cheapest_story(
+    steps: np.ndarray, variance: np.ndarray, widest: int, blurred: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the likeliest set of sound lines, as a shortest path that may skip faulty ones."""
+    count = len(steps) + 1
+    profile = np.vstack([[0, 0], np.cumsum(steps, axis=0)])
+    turns = np.r_[0, np.cumsum(np.einsum("ni,ni->n", steps[1:], steps[:-1]) < 0)]
+    precision = np.linalg.inv(variance)
+    edge_cost = np.full(count - 1, _EDGE)
+    edge_cost[:2] = edge_cost[-2:] = _EDGE / 3
+
+    # cost[k, j] is that of reaching line j over k faulty lines.
+    cost = np.full((widest + 1, count), np.inf)
+    jumped = np.zeros(cost.shape, bool)
+    for k in range(min(widest + 1, count - 1)):
+        gap = profile[k + 1 :] - profile[: -k - 1]
+        surprise = np.einsum("ni,nij,nj->n", gap, precision[k:], gap)
+        surprise /= 2 + (2 * k if blurred else k)
+        limit = edge_cost if k == 0 else _EDGE
+        jumped[k, k + 1 :] = surprise > limit
+        cost[k, k + 1 :] = np.minimum(surprise, limit) + k * (_FAULT / 2 if blurred else _FAULT)
+        if k > 2 and not blurred:
+            # Three lines or more that rise and fall once are a pole with soft edges.
+            cost[k, k + 1 :][turns[k:] - turns[:-k] < 2] = np.inf
+        if k > 0:
+            cost[k, k + 1 :][jumped[k, k + 1 :]] = np.inf
+
+    best, skipped = [0.0], [0]
+    for j, costs in enumerate(cost.T.tolist()[1:], 1):
+        total, k = min((best[j - k - 1] + c, k) for k, c in enumerate(costs[:j]))
+        best.append(total)
+        skipped.append(k)
+    faulty, edges = np.zeros(count, bool), np.zeros(count - 1, bool)
+    j = count - 1
+    while j > 0:
+        k = skipped[j]
+        faulty[j - k : j], edges[j - 1] = True, jumped[k, j]
+        j -= k + 1
+    return faulty, edges
+
+
+def _would_leave_ghost(
+    lines: np.ndarray, rails: tuple[float, float], steps: np.ndarray, start: int, stop: int
+) -> bool:
+    """Whether a good part of a run already agrees with both neighbours, against its steps."""
+    agrees = np.ones(lines.shape[1], bool)
+    for j in (start - 1, stop - 1):
+        expected = np.abs(steps[j, 0] + steps[j, 1] * (lines[j] + lines[j + 1]) / 2)
+        agrees &= np.abs(lines[j + 1] - lines[j]) < 0.25 * expected
+        agrees &= (expected > 0.3 * expected.mean()) & (rails[0] < lines[j])
+        agrees &= lines[j] < rails[1]
+    return bool(agrees.mean() > 0.08)
