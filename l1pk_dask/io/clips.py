@@ -18,6 +18,7 @@ from l1pk_dask.io.formats import (
     split_key,
     suffix_of,
 )
+from l1pk_dask.io.source import Source
 
 _STRAYS = ("thumbs.db", "desktop.ini", "__macosx", "@eadir")
 
@@ -41,6 +42,12 @@ def is_stray(path: Path) -> bool:
 def is_frame(path: Path) -> bool:
     """Tell whether a file's name is a picture's."""
     return KINDS.get(suffix_of(path)) in ("picture", "tiff") and not is_stray(path)
+
+
+def is_one_picture(source: Source) -> bool:
+    """Tell a picture from a stack."""
+    lengths = zip(source.axes or "", source.shape, strict=False)
+    return bool(source.axes) and all(axis in "YXS" or length == 1 for axis, length in lengths)
 
 
 def frames_in(folder: PathLike) -> list[Path]:
@@ -127,7 +134,7 @@ def _single_pictures(frames: list[Path]) -> bool:
     """Judge by the first file that can be read: a damaged one must not decide."""
     for path in frames:
         try:
-            return set(open_source(path).axes or "?") <= set("YXS")
+            return is_one_picture(open_source(path))
         except ValueError:
             continue
     return True

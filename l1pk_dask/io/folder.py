@@ -9,14 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from l1pk_dask.io import picture
-from l1pk_dask.io.clips import frames_in
+from l1pk_dask.io.clips import frames_in, is_one_picture
 from l1pk_dask.io.formats import KINDS, WRITTEN, module_for, open_source, suffix_of
 from l1pk_dask.io.limits import by
 from l1pk_dask.io.samples import Samples
 from l1pk_dask.io.source import Source, reading
 from l1pk_dask.io.target import Target
-
-_FRAME_AXES = ("YX", "YXS", "SYX")
 
 
 def read(path: str, key: str | None) -> Source:
@@ -26,7 +24,7 @@ def read(path: str, key: str | None) -> Source:
     frames = [open_source(file) for file in files]
     first, size = frames[0], _size(frames[0])
     for frame in frames:
-        if frame.axes not in _FRAME_AXES:
+        if not is_one_picture(frame):
             raise ValueError(f"{path} is no folder of frames: {frame.path} is a stack. Name one.")
         if _size(frame)[:2] != size[:2] or frame.dtype != first.dtype:
             raise ValueError(
@@ -43,9 +41,10 @@ def read(path: str, key: str | None) -> Source:
         for frame in frames:
             with reading(frame.path):
                 values = frame.read()
-            if frame.axes == "SYX":
-                values = np.moveaxis(values, 0, -1)
-            yield _widened(np.atleast_3d(values), samples)
+            axes = frame.axes or ""
+            last = [axes.index(axis) for axis in "YXS" if axis in axes]
+            values = np.moveaxis(values, last, range(-len(last), 0))
+            yield _widened(values.reshape(_size(frame)), samples)
 
     shape = (len(frames), *size[:2], samples)[: 4 if samples > 1 else 3]
     metadata = {**first.metadata, "frame_names": [file.name for file in files]}

@@ -1,9 +1,10 @@
-"""Cells of text to numbers: one decimal mark for the whole table, or a refusal."""
+"""Cells of text to numbers: with decimal points or commas, and never by a guess."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -60,53 +61,44 @@ def to_numbers(
 def _decimal_mark(
     lines: list[Line], split: Callable[[str], list[str]], path: str, what: str
 ) -> str:
-    """A cell that reads one way only settles it; 1,234 alone settles nothing."""
-    doubtful = None
-    for number, line in lines:
-        cells = split(line) if "," in line else []
-        if "," in "".join(cells):
-            for cell in cells:
-                readings = [mark for mark, syntax in _SYNTAX.items() if syntax.fullmatch(cell)]
-                if "," in cell and len(readings) == 1:
-                    return readings[0]
-                if "," in cell and readings:
-                    doubtful = doubtful or (number, cell)
-    if doubtful is None:
+    """Return how to read a cell such as 1,234. Cells that read one way only settle that."""
+    if not any("," in "".join(split(line)) for _, line in lines if "," in line):
         return "."
-    for _, line in lines:
-        if any(_SYNTAX["."].fullmatch(c) and not _SYNTAX[","].fullmatch(c) for c in split(line)):
-            return "."
-    # Gains lie near 1, and a mask asks only what is zero.
+    # Gains lie near 1, and a mask asks only what is zero: neither has marks for thousands.
     if what in ("gain", "mask"):
-        return ","
+        return ""
+    proven, doubtful = set(), None
+    for number, line in lines:
+        for cell in split(line):
+            readings = [mark for mark, syntax in _SYNTAX.items() if syntax.fullmatch(cell)]
+            if len(readings) == 1:
+                proven.update(readings)
+            elif readings and ("," in cell or "." in cell):
+                doubtful = doubtful or (number, cell)
+    if len(proven) == 1 or doubtful is None:
+        return proven.pop() if len(proven) == 1 else ""
     raise ValueError(
-        f'{path}, line {doubtful[0]} is ambiguous: the comma in "{doubtful[1]}" may mark decimals '
-        "or thousands. Use decimal points, and no marks for thousands."
+        f'{path}, line {doubtful[0]} is ambiguous: the mark in "{doubtful[1]}" may be for decimals '
+        "or for thousands. Use decimal points, and no marks for thousands."
     )
 
 
 def _row(cells: list[str], point: str, where: str) -> np.ndarray:
     if point == "." and "_" not in "".join(cells):
-        try:
+        with suppress(ValueError):
             return np.array(cells, dtype=np.float64)
-        except ValueError:
-            pass
     return np.array([_number(cell, point, where) for cell in cells])
 
 
 def _number(cell: str, point: str, where: str) -> float:
     if cell.lower() in _WORDS:
         return _WORDS[cell.lower()]
-    if _SYNTAX[point].fullmatch(cell):
-        value = float(cell.translate(_TO_PYTHON[point]))
-        return value / 100 if cell.endswith("%") else value
+    for mark in point or (",." if "," in cell else "."):
+        if _SYNTAX[mark].fullmatch(cell):
+            value = float(cell.translate(_TO_PYTHON[mark]))
+            return value / 100 if cell.endswith("%") else value
     if not cell:
         raise ValueError(f"{where} has an empty cell. Put a number there, 0 if that is meant.")
-    if is_number(cell):
-        raise ValueError(
-            f'{where}: "{cell}" has another decimal mark than other numbers in the file. '
-            "Use one mark throughout."
-        )
     raise ValueError(
         f"{where}: {cell[:40]!r} is not a number. Correct it, or start the line with #."
     )

@@ -155,7 +155,7 @@ class Samples:
         """Report that `count` more values are written."""
         self.done += count
         if self.on_progress:
-            self.on_progress("writing", self.done, math.prod(self.target.shape))
+            self.on_progress("Writing", self.done, math.prod(self.target.shape))
 
     def report(self) -> None:
         """Log what was done to the values beyond rounding."""

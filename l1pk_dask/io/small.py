@@ -92,7 +92,7 @@ def _grey(source: Source, what: What) -> np.ndarray:
         values = values.max(axis=-1) if what == "mask" else values.mean(axis=-1)
     if what == "mask" and source.metadata.get("lossy"):
         # Compression leaves faint ripples around every edge, and they are not zero.
-        middle = np.iinfo(source.dtype).max // 2
+        middle = values.max() // 2
         log.warning("%s is lossy: as a mask, only values over %d count.", source.path, middle)
         return values > middle
     return values

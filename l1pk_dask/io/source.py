@@ -143,9 +143,9 @@ class Source:
             array[region[order]] = block.T if self.column_major else block
             done += block.size
             if on_progress:
-                on_progress("reading", done, total)
+                on_progress("Reading", done, total)
         if on_progress and done < total:
-            on_progress("reading", total, total)
+            on_progress("Reading", total, total)
 
     def _checked(self, piece: int) -> Iterator[np.ndarray]:
         count = 0

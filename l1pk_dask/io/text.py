@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import csv
+import logging
 import os
 import re
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ from l1pk_dask.io.source import Source
 from l1pk_dask.io.target import Target
 from l1pk_dask.runtime import format_bytes
 
+log = logging.getLogger(__name__)
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,7 +27,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PLAIN = str.maketrans(
-    {"\ufeff": None, "\u200b": None, "\x1a": None, "\u2212": "-", "\u2013": "-", "\uff0c": ","}
+    {"\ufeff": None, "\u200b": None, "\x1a": None, "\u2212": "-", "\u2013": "-"}
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
+    | {"\u3000": " "}
     | dict.fromkeys("\u201c\u201d\u201e", '"')
     | dict.fromkeys("\u00a0\u2009\u202f", "\u00a0")
 )
@@ -97,6 +102,8 @@ def parse(content: str, path: str, what: str, most: int = limits.MASK_VALUES) ->
         if not first[0] and last[0]:
             header, body = first, body[1:]
     table = to_numbers(body, lambda line: _split(line, separator), path, what, most)
+    if titles and table.shape[1] == 1 and any(map(is_number, lines[titles - 1][1].split())):
+        log.warning("%s: line %d is taken for a title.", path, lines[titles - 1][0])
     return _without_labels(table, header, body[0], path, what)
 
 
@@ -119,7 +126,7 @@ def _lines(content: str, path: str, most: int) -> list[Line]:
             if re.search(r"(^|\s)#(?![A-Z/]+[!?0A])", match[1])
             else match[1]
         )
-        if line.strip(" \t,;|\"'\u00a0") and not line.lstrip().startswith(("%", "//")):
+        if line.strip(" \t,;|\"'\u00a0") and not line.lstrip().startswith(("%", "//", "```")):
             lines.append((number, line))
             if len(lines) > most:
                 raise ValueError(f"{path} has more than the limit of {most:,} numbers.")

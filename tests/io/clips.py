@@ -22,11 +22,10 @@ def make(
     sound=None,
     turn=None,
     options=None,
-    muxer_options=None,
     **tags,
 ):
     """`times` are in milliseconds; `tags` are attributes of the codec."""
-    with av.open(str(path), "w", options=muxer_options) as output:
+    with av.open(str(path), "w") as output:
         stream = output.add_stream(codec, rate=20, options=options or {})
         stream.height, stream.width, stream.pix_fmt = *values.shape[1:3], pixels
         if times:

@@ -53,7 +53,7 @@ def test_a_large_array_is_streamed_both_ways(tmp_path, tight, suffix):
     io.write(path, lazy, memory=tight, on_progress=lambda *step: seen.append(step))
     assert np.array_equal(PEERS[suffix](path), values)
     assert len(seen) > 1
-    assert seen[-1] == ("writing", values.size, values.size)
+    assert seen[-1] == ("Writing", values.size, values.size)
     loaded = io.open_source(path).load(tmp_path / "scratch", tight)
     assert isinstance(loaded, zarr.Array)
     assert np.array_equal(loaded[...], values)

@@ -131,6 +131,15 @@ def test_three_grey_frames_are_not_colour(tmp_path):
     assert (source.axes, source.shape) == ("TYX", (3, 48, 64))
 
 
+def test_frames_that_are_planar_or_stacks_of_one(tmp_path):
+    first, second = scene(2)
+    tifffile.imwrite(tmp_path / "0.tif", first[None], photometric="rgb")
+    planes = np.moveaxis(second, -1, 0)
+    tifffile.imwrite(tmp_path / "1.tif", planes, photometric="rgb", planarconfig="separate")
+    assert io.list_clips(tmp_path) is None
+    np.testing.assert_array_equal(read(tmp_path), scene(2))
+
+
 def test_a_grey_frame_among_colour_ones(tmp_path):
     Image.fromarray(scene()[0, ..., 0]).save(tmp_path / "0.png")
     Image.fromarray(scene()[1]).save(tmp_path / "1.png")

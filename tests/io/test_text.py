@@ -65,6 +65,8 @@ def test_any_text_gives_a_table_or_a_message(content, what):
         "% MATLAB\n0 1.25D-1 50%  # note\n1.5\t2 0.25\x1a",
         "[[0, 0.125, 0.5],\n [1.5, 2, 0.25]]",
         "array([[0.   , 0.125, 0.5  ],\n       [1.5  , 2.   , 0.25 ]])",
+        "```csv\n０，０．１２５，0.5\n1.5,2,0.25\n```",
+        "0;0,125;5.0e-1\n1,5;2;0.25",
         "k = [0 0.125 0.5; 1.5 2 0.25];",
     ],
 )
@@ -95,7 +97,7 @@ def test_gains_are_one_list(tmp_path, content):
         ("1,2\n3,4\n", "ambiguous"),
         ("1,234;2,345\n3,456;4,567", "line 1 is ambiguous"),
         ("0,1,2\n0.1,0.2,0.1\n", "may number the columns"),
-        ("0,5;0.5\n", "decimal mark"),
+        ("0,5;0.5;1.234\n", '"1.234" may be'),
         ("1 2 3\n4 5\n", "line 2 has 2"),
         ("1,,3\n4,5,6\n", "line 1 has an empty cell"),
         ("O.1,0.2,0.3\n4,5,6\n", "line 1: 'O.1'"),

@@ -78,6 +78,37 @@ def test_an_unchanged_video_keeps_its_yuv(tmp_path, convert, suffix):
         np.testing.assert_array_equal(new.to_ndarray(), old.to_ndarray())
 
 
+@pytest.mark.parametrize(
+    ("name", "codec", "pixels"),
+    [
+        ("a.avi", "mjpeg", "yuvj422p"),
+        ("a.avi", "mpeg4", "yuv420p"),
+        ("a.avi", "rawvideo", "bgr24"),
+        ("a.avi", "rawvideo", "gray"),
+        ("a.mov", "prores_ks", "yuv422p10le"),
+        ("a.mov", "png", "rgba"),
+        ("a.mp4", "libx265", "yuv420p"),
+        ("a.mpg", "mpeg2video", "yuv420p"),
+        ("a.wmv", "wmv2", "yuv420p"),
+    ],
+)
+@pytest.mark.parametrize("unchanged", [False, True])
+def test_other_codecs_go_to_a_file_of_their_kind(tmp_path, convert, name, codec, pixels, unchanged):
+    levels = 2 if pixels in ("yuvj422p", "gray") else 1
+    path = make(tmp_path / name, scene(12), codec, pixels, color_range=levels)
+    out = convert(path, f"out/{io.output_name(path)}", unchanged=unchanged)
+    assert psnr(shown(path), shown(out)) > 38
+    assert io.open_source(out).shape == io.open_source(path).shape
+
+
+@pytest.mark.parametrize("suffix", [".mp4", ".mkv", ".avi", ".y4m", ".webm"])
+def test_pixels_that_are_not_square(tmp_path, convert, caplog, suffix):
+    path = make(tmp_path / "a.mp4", scene(), sample_aspect_ratio=Fraction(16, 11))
+    with av.open(str(convert(path, f"b{suffix}", lossless=suffix != ".y4m"))) as container:
+        kept = container.streams.video[0].sample_aspect_ratio == Fraction(16, 11)
+    assert (kept, "square pixels" in caplog.text) == (suffix != ".webm", suffix == ".webm")
+
+
 def test_a_lossless_input_stays_lossless(tmp_path, convert):
     path = make(tmp_path / "a.mkv", scene(), "ffv1", "bgr0")
     np.testing.assert_array_equal(shown(convert(path, "b.mkv")), scene())

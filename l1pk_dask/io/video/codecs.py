@@ -29,14 +29,14 @@ _FFV1 |= {"rgb48le": "gbrp16le", "rgba64le": "gbrap16le"}
 _LARGEST_SIDE = {"libx264": 16384, "libx264rgb": 16384, "libx265": 16384, "libsvtav1": 8704}
 # Fixed bytes, and bytes for each byte of a frame as the encoder stores it; measured.
 _MEMORY = {
-    "libx264": (30e6, 26),
-    "libx264rgb": (30e6, 22),
+    "libx264": (15e6, 26),
+    "libx264rgb": (15e6, 24),
     "libx265": (50e6, 30),
-    "libvpx-vp9": (40e6, 30),
-    "libsvtav1": (150e6, 80),
-    "ffv1": (30e6, 30),
-    "png": (30e6, 8),
-    "rawvideo": (30e6, 6),
+    "libvpx-vp9": (20e6, 62),
+    "libsvtav1": (30e6, 32),
+    "ffv1": (15e6, 28),
+    "png": (15e6, 8),
+    "rawvideo": (15e6, 4),
 }
 
 
@@ -126,8 +126,10 @@ def _raw(target: Target, packed: str, native: str, bits: int, facts: dict[str, A
 
 
 def _exact(target: Target, muxer: str, packed: str, native: str) -> tuple[str, str]:
-    if muxer in ("mp4", "mov", "h264"):
-        _, (_, height, width, _) = target.frames()
+    _, (_, height, width, _) = target.frames()
+    # PyAV can tell H.264 that pixels are not square, but not Matroska or AVI themselves.
+    stretched = tuple(target.metadata.get("video", {}).get("aspect") or (1, 1)) != (1, 1)
+    if muxer in ("mp4", "mov", "h264") or (stretched and muxer != "webm"):
         if native in _formats("libx264") and (
             native.startswith("yuv444") or not (height | width) % 2
         ):
@@ -182,7 +184,7 @@ def _options(codec: str, exact: bool, area: int) -> dict[str, str]:
             "crf": "10",
             "preset": "fast",
             "tune": "zerolatency",
-            "x265-params": "log-level=none:ref=2",
+            "x265-params": "log-level=none:ref=2:pools=4",
         },
         "libvpx-vp9": {
             **({"lossless": "1"} if exact else {"crf": "6", "b": "0"}),

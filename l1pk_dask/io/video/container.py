@@ -14,6 +14,8 @@ from l1pk_dask.io.limits import FRAME_PIXELS, check_length
 
 # Playlists (HLS, DASH, concat, SDP) are left out: they name other files and URLs.
 _DEMUXERS = "mov,matroska,avi,yuv4mpegpipe,h264,hevc,mpegts,mpeg,mpegvideo,m4v,flv,asf,ogg,mxf,ivf"
+# Each thread takes memory, which must not grow with the machine.
+THREADS = min(4, os.cpu_count() or 1)
 _BOXES = (b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"sidx", b"mfra")
 
 
@@ -45,6 +47,7 @@ def frames_of(container: InputContainer, stream: VideoStream) -> Iterator[av.Vid
     }
     # Threads over frames hold a frame each, and lose errors.
     stream.codec_context.thread_type = "SLICE"
+    stream.codec_context.thread_count = THREADS
     for index, frame in enumerate(container.decode(stream)):
         if frame.is_corrupt:
             raise EOFError(f"frame {index} is incomplete")

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, BinaryIO
 
 import av
 import numpy as np
@@ -21,7 +21,7 @@ from l1pk_dask.io.source import reading
 from l1pk_dask.io.target import Target
 from l1pk_dask.io.video import pixels
 from l1pk_dask.io.video.codecs import Encoding, choose
-from l1pk_dask.io.video.container import frames_of, open_video, picture_stream
+from l1pk_dask.io.video.container import THREADS, frames_of, open_video, picture_stream
 from l1pk_dask.io.video.tracks import Tracks
 
 log = logging.getLogger(__name__)
@@ -38,6 +38,21 @@ class _Clock:
     times: list[int]
     # The input's time that is the output's zero, in seconds.
     origin: Fraction
+
+
+@dataclass
+class _Y4mFile:
+    """Puts the pixels' aspect ratio into the header, where PyAV cannot."""
+
+    file: BinaryIO
+    aspect: Fraction | None
+
+    def write(self, data: bytes) -> int:
+        count = len(data)
+        if self.aspect and not self.file.tell():
+            data = data.replace(b" A0:0", b" A%d:%d" % self.aspect.as_integer_ratio(), 1)
+        self.file.write(data)
+        return count
 
 
 def write(place: str, samples: Samples) -> None:
@@ -62,8 +77,11 @@ def _encode(place: str, samples: Samples, encoding: Encoding, clock: _Clock) -> 
     target, like, count = samples.target, samples.target.like, len(clock.times) - 1
     options = {"mp4": {"movflags": "+faststart"}, "yuv4mpegpipe": {"strict": "unofficial"}}
     with ExitStack() as stack:
+        file: Any = f"file:{place}"
+        if encoding.muxer == "yuv4mpegpipe":
+            file = _Y4mFile(stack.enter_context(open(place, "wb")), _aspect(target, encoding))
         output = stack.enter_context(
-            av.open(f"file:{place}", "w", encoding.muxer, options.get(encoding.muxer, {}))
+            av.open(file, "w", encoding.muxer, options.get(encoding.muxer, {}))
         )
         stream = _add_video(output, target, encoding, clock)
         tracks = None
@@ -123,6 +141,14 @@ def _colour(target: Target, encoding: Encoding) -> tuple[int, int]:
     return pixels.BT601 if encoding.muxer == "yuv4mpegpipe" else facts["matrix"], facts["range"]
 
 
+def _aspect(target: Target, encoding: Encoding) -> Fraction | None:
+    facts = target.metadata.get("video", {})
+    if not facts.get("aspect"):
+        return None
+    turned = pixels.is_sideways(facts["display"]) != pixels.is_sideways(encoding.display)
+    return Fraction(*facts["aspect"]) ** (-1 if turned else 1)
+
+
 def _add_video(output: OutputContainer, target: Target, encoding: Encoding, clock: _Clock) -> Any:
     facts = target.metadata.get("video", {})
     _, (_, height, width, _) = target.frames()
@@ -135,10 +161,13 @@ def _add_video(output: OutputContainer, target: Target, encoding: Encoding, cloc
     codec.colorspace, codec.color_range = _colour(target, encoding)
     codec.color_primaries = facts.get("primaries", pixels.UNSPECIFIED)
     codec.color_trc = facts.get("transfer", pixels.UNSPECIFIED)
-    codec.thread_type = "SLICE"
-    if facts.get("aspect"):
-        turned = pixels.is_sideways(facts["display"]) != sideways
-        codec.sample_aspect_ratio = Fraction(*facts["aspect"]) ** (-1 if turned else 1)
+    codec.thread_type, codec.thread_count = "SLICE", THREADS
+    if aspect := _aspect(target, encoding):
+        codec.sample_aspect_ratio = aspect
+        told = encoding.muxer in ("mp4", "mov", "yuv4mpegpipe") or "x26" in encoding.codec
+        if aspect != 1 and not told:
+            message = "%s will show square pixels, where the input's were %s. MP4 would keep that."
+            log.warning(message, target.path, aspect)
     if encoding.display:
         stream.set_display_matrix(encoding.display)
     if encoding.codec == "libx265" and encoding.muxer != "matroska":
