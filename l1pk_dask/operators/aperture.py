@@ -84,6 +84,8 @@ class ApertureSystem:
         for batch in self.batches:
             ducc0.fft.r2c(canvas[batch], axes=(1, 2), out=self.measured[batch])
         self.residual, self.direction = np.empty_like(self.measured), np.empty_like(canvas)
+        # The strips meet only at the corners, so one pass will do unless those are large.
+        self.passes = 1 + int(12 * len(rows) * len(columns) / (height * width))
         self.down = _waves(rows, height, height)
         self.across = _waves(columns, width // 2 + 1, width)
 
@@ -94,12 +96,15 @@ class ApertureSystem:
         weights = (weights / weights.max()).astype(np.float32)
         residual, width = self.residual, self.aperture.shape[1]
         for batch in self.batches:
+            if not (x[batch.start, 0].any() or x[batch].any()):
+                residual[batch] = self.measured[batch]
+                continue
             spectrum = ducc0.fft.r2c(x[batch], axes=(1, 2), out=residual[batch])
             spectrum *= response
             np.subtract(self.measured[batch], spectrum, out=spectrum)
-        # The strips meet only at the corners, so one pass over each is as good as many.
-        self._fill_rows(residual, weights)
-        self._fill_columns(residual, weights)
+        for _ in range(self.passes):
+            self._fill_rows(residual, weights)
+            self._fill_columns(residual, weights)
         for batch in self.batches:
             residual[batch] *= gains
             ducc0.fft.c2r(
@@ -120,7 +125,7 @@ class ApertureSystem:
         change = _solve_toeplitz(lags, pull.transpose(2, 1, 0)).transpose(2, 1, 0)
         back = self.down.conj().T
         for batch in self.batches:
-            self._amend(residual, batch, back @ np.ascontiguousarray(change[batch]))
+            self._amend(residual, batch, back @ change[batch])
 
     def _fill_columns(self, residual: np.ndarray, weights: np.ndarray) -> None:
         height, width = self.aperture.shape
@@ -137,7 +142,7 @@ class ApertureSystem:
         change = np.concatenate([change, change[:, mirror[half:]].conj()], axis=1)
         back = self.across.conj()
         for batch in self.batches:
-            self._amend(residual, batch, np.ascontiguousarray(change[batch]) @ back)
+            self._amend(residual, batch, change[batch] @ back)
 
     def _amend(self, residual: np.ndarray, batch: slice, change: np.ndarray) -> None:
         """Keep the change in the measurements too, so that the next step starts from it."""
@@ -156,7 +161,7 @@ def _solve_toeplitz(lags: np.ndarray, targets: np.ndarray) -> np.ndarray:
     gaps = np.arange(size)[:, None] - np.arange(size)
     # The targets hold float32 rounding, which a smaller eigenvalue would only amplify.
     lags[:, 0] *= 1 + 1e-6
-    solved = np.empty(targets.shape, np.complex64)
+    solved = np.empty_like(targets)
     count = max(_BATCH_ENTRIES // (size * max(targets.shape[1:])), 1)
     for start in range(0, len(lags), count):
         part = slice(start, start + count)

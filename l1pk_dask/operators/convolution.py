@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -53,6 +54,7 @@ class Convolution(StructuredOperator):
         except (TypeError, ValueError):
             raise ValueError(f"axes is {axes!r}. Give two axis numbers, such as (0, 1).") from None
         self._axes, self._mode = (first, second), mode
+        self._grids: dict[tuple[int, ...], tuple[tuple[int, int], np.ndarray]] = {}
 
     def forward(self, X: Any) -> Any:
         return self._convolve(X, "X", self._psf, self._mode == "full")
@@ -126,24 +128,30 @@ def _convolve_planes(
     return np.moveaxis(result, (-2, -1), plane)
 
 
-def clearest_grid(psf: np.ndarray, least: Sequence[int]) -> tuple[tuple[int, int], np.ndarray]:
-    """A quick FFT size whose frequencies keep away from the kernel's zeros, and the response.
+def _lengths(least: int) -> list[int]:
+    """FFT lengths to try: the quickest, a quick odd one, and three primes."""
+    odd = fft.next_fast_len(least)
+    while odd % 2 == 0:
+        odd = fft.next_fast_len(odd + 1)
+    numbers = itertools.count(max(least, 2))
+    primes = (n for n in numbers if all(n % d for d in range(2, math.isqrt(n) + 1)))
+    return [fft.next_fast_len(least), odd, *itertools.islice(primes, 3)]
+
+
+def _clearest_grid(psf: np.ndarray, least: Sequence[int]) -> tuple[tuple[int, int], np.ndarray]:
+    """An FFT size whose frequencies keep away from the kernel's zeros, and the response there.
 
     A box of 5 has exact zeros on every grid whose length is a multiple of 5, and on no other.
     """
-    best: tuple[float, tuple[int, int], np.ndarray] | None = None
-    rows, columns = least
-    for _ in range(6):
-        grid = fft.next_fast_len(rows), fft.next_fast_len(columns)
+    lowest = math.inf
+    for grid in zip(_lengths(int(least[0])), _lengths(int(least[1])), strict=True):
         response = fft.rfft2(psf, grid)
         gain = float(np.mean(1 / (np.abs(response) ** 2 + 1e-60)))
-        if best is None or gain < best[0] / 4:
-            best = gain, grid, response
-        if gain * np.abs(psf).sum() ** 2 < 1e8:
+        if gain < lowest / 4:
+            lowest, best = gain, (grid, response)
+        if gain < 1e8:
             break
-        rows, columns = grid[0] + 1, grid[1] + 1
-    assert best is not None
-    return best[1:]
+    return best
 
 
 class ConvolutionSystem:
@@ -166,7 +174,10 @@ class ConvolutionSystem:
         unknown = blur._unknown_shape(measured.shape)
         seen, solved = self.measured.shape[-2:], [unknown[axis] for axis in self.plane]
         self.scale = float(np.abs(blur._psf).sum())
-        self.grid, response = clearest_grid(blur._psf / self.scale, np.maximum(seen, solved))
+        least = tuple(map(max, seen, solved))
+        if least not in blur._grids:
+            blur._grids[least] = _clearest_grid(blur._psf / self.scale, least)
+        self.grid, response = blur._grids[least]
         self.dtype = float_dtype(measured.dtype)
         self.response = response.astype(np.result_type(self.dtype, np.complex64))
         self.power = np.abs(self.response) ** 2

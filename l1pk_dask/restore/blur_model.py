@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from l1pk_dask.restore.spectrum_fit import (
 
 # Error below this share of the data's range is lost in float32 arithmetic.
 FINEST = 2e-5
-_FEWEST_PIXELS = 12
+_FEWEST_PIXELS, _ENOUGH_PIXELS = 16, 150
 _WIDTHS = (0.94, 0.88, 0.83, 0.77, 0.7, 0.6, 0.45, 0.25, 0.01)
 # A codec's error stays under this share of the scene. More means frames sharper than the kernel.
 _MOST_COARSE = 0.015
@@ -47,6 +47,7 @@ class BlurModel:
     width: float  # of `psf`, as a share of the kernel that was given
     unit: float  # powers are in multiples of its square
     channels: tuple[ChannelModel, ...]
+    trust: float = 1.0  # how much of the change is made
 
     def describe(self) -> dict[str, Any]:
         """The choices in the data's units, for the brightness and then any colour differences."""
@@ -59,7 +60,11 @@ class BlurModel:
 
 
 def choose_model(
-    samples: Sequence[Spectra], psf: np.ndarray, unit: float, noise: float | None
+    samples: Sequence[Spectra],
+    frame: Sequence[int],
+    psf: np.ndarray,
+    unit: float,
+    noise: float | None,
 ) -> BlurModel:
     """Fit the model of a clip. It has no channels if the clip shows too little to be restored."""
     spectra = sum(samples[1:], samples[0])
@@ -68,14 +73,15 @@ def choose_model(
     looks = max(spectra.patches, 0.5)
     powers = spectra.power / looks
     least = max(min(spectra.step, spectra.spread / 32) ** 2 / 12, (FINEST * spectra.spread) ** 2)
-    if noise is not None:
-        least = max(least, min(noise / unit, 1e3) ** 2)
+    given = 0.0 if noise is None else max(least, min(noise / unit, 1e3) ** 2)
     if len(powers) == 3 and powers[1:].sum() < 1e-12 * powers[0].sum():
-        least *= 3  # Grey stored as colour has the same noise three times.
+        least, given = 3 * least, 3 * given  # Grey stored as colour has its noise three times.
 
     def fit(channel: int, kernel: np.ndarray) -> Fit:
         passed = passed_power(kernel, spectra.patch)
-        return fit_spectrum(powers[channel], looks, passed, spectra.patch, least, noise is not None)
+        found = fit_spectrum(powers[channel], looks, passed, spectra.patch, least)
+        # The given level stands, unless the frames plainly hold more: that would be amplified.
+        return replace(found, white=given) if found.white < 4 * given else found
 
     width, brightness = 1.0, fit(0, psf)
     if noise is None:
@@ -85,7 +91,13 @@ def choose_model(
     fits = brightness, *(fit(channel, psf) for channel in range(1, len(powers)))
     coarse = _COLOUR_COARSE * brightness.coarse
     channels = (_summarise(spectra, i, found, coarse) for i, found in enumerate(fits))
-    return BlurModel(psf, width, unit, tuple(channels))
+    # A few pixels say little about their spectrum, and a frame no larger than the kernel is lit
+    # mostly from outside. There, part of the change gains where all of it would lose.
+    kernels = min(
+        length / max(size - 1, 0.1) for length, size in zip(frame, psf.shape, strict=True)
+    )
+    trust = min((math.prod(frame) / _ENOUGH_PIXELS) ** 0.7, kernels / 2.5, 1.0)
+    return BlurModel(psf, width, unit, tuple(channels), trust)
 
 
 def _best_width(given: Fit, fit: Callable[[float], Fit]) -> tuple[float, Fit]:

@@ -51,9 +51,9 @@ def deblur(
         The blur kernel. It is convolved, has its centre at index ``size // 2``, and is scaled to
         sum to 1.
     noise : float, optional
-        The standard deviation of white noise, in the data's units. Giving it also says that the
-        kernel is exact and the footage not compressed. By default, the error's spectrum is
-        estimated, and a kernel that is wider than the frames allow is narrowed.
+        The standard deviation of white noise, in the data's units. It is overruled, with a
+        warning, only if the frames hold more than twice as much. By default it is estimated, and a
+        kernel that is wider than the frames allow is narrowed.
     mode : {"same", "full"}
         "same": as a camera records, with unknown light from outside the frame. "full": the frames
         hold the whole convolution, and the result is smaller by the kernel's size less 1.
@@ -198,13 +198,16 @@ class _Request:
         # A patch must be several kernels wide to resolve the kernel's spectrum.
         side = 64 if max(psf.shape) <= 25 else 128 if max(psf.shape) <= 61 else 256
         patch = [min(side, length) for length in layout.extent[1:]]
-        size, models = (3, 2 * side, 3 * side if side < 256 else 2 * side), []
+        size, models = (2, 2 * side, 2 * side), []
         for start in range(0, len(clips), _CLIPS_AT_ONCE):
             batch = clips[start : start + _CLIPS_AT_ONCE]
             tiles = [tile for clip in batch for tile in sample(layout, clip, size, _SAMPLES)]
             arrays = [job.inputs["frames"]]
             found = measure(job, layout, tiles, measure_spectra, arrays, lambda _: (patch, unit))
-            models += [choose_model(found[clip.number], psf, unit, noise) for clip in batch]
+            models += [
+                choose_model(found[clip.number], layout.extent[1:], psf, unit, noise)
+                for clip in batch
+            ]
         return models
 
     def _note(self, job: Job, models: list[BlurModel]) -> None:
@@ -216,6 +219,11 @@ class _Request:
                 "The frames are sharper than this kernel allows, so it is used at %.0f%% of its "
                 "width. To use it as it is, give the noise level.",
                 100 * narrowest,
+            )
+        noises = [level for model in models for level in model.describe()["noise"][:1]]
+        if self.noise is not None and max(noises, default=0) > 2 * self.noise:
+            logger.warning(
+                "noise is %.3g, but the frames hold %.3g, which is used.", self.noise, max(noises)
             )
         number = next((i for i, model in enumerate(models) if model.channels), None)
         if number is None:

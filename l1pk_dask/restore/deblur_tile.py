@@ -11,6 +11,7 @@ import numpy as np
 from l1pk_dask.operators.aperture import Aperture, ApertureSystem
 from l1pk_dask.priors.block_flow import estimate_flow
 from l1pk_dask.priors.blocks import BlockSparse, BlockThreshold
+from l1pk_dask.restore.bars import picture_area
 from l1pk_dask.restore.blur_model import FINEST, BlurModel
 from l1pk_dask.restore.deblur_steps import plan_steps
 from l1pk_dask.restore.spectra import colour_turn, distinct_frames
@@ -92,17 +93,19 @@ class _Planes:
             + ([] if stop is None else [slice(at + stop, None)])
         ]
         x = iterate(system, _Surrounded(prior, regions, black), Anchored(), x, steps)
-        self.values[channel] = x[:, *self.aperture.seen]
+        plane = self.values[channel]
+        if self.model.trust < 1:
+            plane += self.model.trust * (x[:, *self.aperture.seen] - plane)
+        else:
+            plane[...] = x[:, *self.aperture.seen]
 
-    def frames(self, dtype: np.dtype) -> np.ndarray:
+    def write(self, result: np.ndarray) -> None:
         channels, _, height, width = self.values.shape
-        result = np.empty((channels, len(self.fresh), height, width), dtype)
         for t, i in enumerate(np.cumsum(self.fresh) - 1):
-            frame = result[:, t]
-            frame[...] = np.tensordot(self.turn.T, self.values[:, i], 1)
-            frame *= self.unit
+            pixels = self.values[:, i].reshape(channels, -1).T @ self.turn
+            frame = np.moveaxis(result[:, t], 0, -1)
+            np.multiply(pixels.reshape(height, width, -1), self.unit, out=frame, dtype=frame.dtype)
             frame += self.middle
-        return result
 
 
 def deblur_tile(
@@ -110,15 +113,17 @@ def deblur_tile(
 ) -> np.ndarray:
     """Restore (channels, frames, height, width)."""
     model, full = settings
-    dtype = float_dtype(piece.dtype)
-    if model.channels:
-        planes = _Planes(piece, model)
-        for channel, plane in enumerate(planes.values):
-            if np.ptp(plane) > FINEST:
-                planes.solve(channel, [] if full is None else full.outside(tile))
-        restored = planes.frames(dtype)
-    else:
-        restored = piece.astype(dtype)
+    if not model.channels:
+        restored = piece.astype(float_dtype(piece.dtype))
+        return restored if full is None else full.crop(restored)
+    area = (..., *picture_area(piece)) if full is None else (...,)
+    planes = _Planes(piece[area], model)
+    for channel, plane in enumerate(planes.values):
+        if np.ptp(plane) > FINEST:
+            planes.solve(channel, [] if full is None else full.outside(tile))
+    # This keeps the input's memory order, so the result is stored without a transposition.
+    restored = piece.astype(float_dtype(piece.dtype))
+    planes.write(restored[area])
     return restored if full is None else full.crop(restored)
 
 

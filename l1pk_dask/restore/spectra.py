@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import ducc0.fft
 import numpy as np
 from scipy import fft
 
@@ -61,7 +62,7 @@ def _starts(length: int, patch: int) -> np.ndarray:
 
 
 def _live_share(patches: np.ndarray, window: np.ndarray) -> np.ndarray:
-    """How much of each (channels, frames, rows, columns) patch has any noise to show.
+    """How much of each frame of a (channels, frames, rows, columns) patch has any noise to show.
 
     Black bars and burnt-out skies are exactly flat, and would dilute the estimate.
     """
@@ -69,11 +70,15 @@ def _live_share(patches: np.ndarray, window: np.ndarray) -> np.ndarray:
     rows, columns = (length // side for length in window.shape)
     if not rows * columns:
         return np.ones(patches.shape[1])
-    cut = patches[..., : rows * side, : columns * side]
-    cells = cut.reshape(*cut.shape[:2], rows, side, columns, side)
-    live = (cells != cells[:, :, :, :1, :, :1]).any(axis=(0, 3, 5))
+    cut = patches[0, :, : rows * side, : columns * side]
+    cells = cut.reshape(len(cut), rows, side, columns, side)
+    live = (cells != cells[:, :, :1, :, :1]).any(axis=2).any(axis=3)
     energy = window[side // 2 :: side, side // 2 :: side][:rows, :columns] ** 2
     return np.sum(live * energy, axis=(1, 2)) / energy.sum()
+
+
+def _power(spectra: np.ndarray) -> np.ndarray:
+    return np.sum(spectra.real**2 + spectra.imag**2, axis=1)
 
 
 def measure_spectra(
@@ -83,18 +88,20 @@ def measure_spectra(
     (rows, columns), unit = settings
     frames = piece[:, distinct_frames(piece)].astype(np.float64) / unit
     window = np.outer(taper(rows), taper(columns))
-    turn = colour_turn(len(frames))
+    step = np.diff(np.unique(frames[0, 0])).min(initial=np.inf)
+    spread = np.ptp(frames)
+    frames = np.tensordot(colour_turn(len(frames)), frames - frames[0, 0, 0, 0], 1)
     power, change = np.zeros((2, len(frames), rows, columns // 2 + 1))
     patches = pairs = 0.0
     for y in _starts(frames.shape[2], rows):
         for x in _starts(frames.shape[3], columns):
             cut = frames[..., y : y + rows, x : x + columns]
             live = _live_share(cut, window)
-            cut = np.tensordot(turn, cut - cut[..., :1, :1], 1)
-            cut -= np.sum(cut * window, axis=(2, 3), keepdims=True) / window.sum()
-            spectra = fft.rfft2(cut * window)
-            power += np.sum(np.abs(spectra) ** 2, axis=1)
-            change += np.sum(np.abs(np.diff(spectra, axis=1)) ** 2, axis=1) / 2
+            cut = cut - cut[..., :1, :1]
+            cut -= np.tensordot(cut, window / window.sum())[..., None, None]
+            cut *= window
+            spectra = ducc0.fft.r2c(cut, axes=(2, 3))
+            power += _power(spectra)
+            change += _power(np.diff(spectra, axis=1)) / 2
             patches, pairs = patches + live.sum(), pairs + (live[1:] + live[:-1]).sum() / 2
-    step = np.diff(np.unique(frames[0, 0])).min(initial=np.inf)
-    return Spectra((rows, columns), power, patches, change, pairs, np.ptp(frames), step)
+    return Spectra((rows, columns), power, patches, change, pairs, spread, step)

@@ -21,7 +21,7 @@ from l1pk_dask.restore.spectra import taper
 
 _KNOTS = np.log([0.008, 0.03, 0.06, 0.11, 0.19, 0.32, 0.7])  # cycles a pixel
 _DIRECTIONS = 8
-_STEPS = 25
+_STEPS = 20
 _TYPICAL_SLOPE = -2.8
 # Neighbouring frequencies err together, so a spectrum counts as this many independent numbers.
 _EVIDENCE = 150.0
@@ -120,11 +120,10 @@ def fit_spectrum(
     passed: np.ndarray,
     patch: Sequence[int],
     least: float,
-    known: bool,
 ) -> Fit:
     """Fit `power`, a mean over so many `looks`, by reweighted Gauss–Newton steps on its logarithm.
 
-    White error is at least `least`. If it is `known`, it is exactly that, and there is no other.
+    White error is at least `least`.
     """
     grid = Frequencies.of(patch)
     # Removing a patch's mean spoils its lowest frequencies.
@@ -141,9 +140,8 @@ def fit_spectrum(
     level = np.average(seen - design @ values[:-2] - np.log(gains), weights=share * gains**2)
     values[: len(_KNOTS)] += level
     values[-2:] = np.log(floor / 5), np.log(floor * 10)
-    free = np.append(np.ones(design.shape[1]), [not known] * 2)
     for step in range(_STEPS + 1):
-        knots, errors = values[:-2], np.exp(values[-2:]) * free[-2:]
+        knots, errors = values[:-2], np.exp(values[-2:])
         parts = np.stack([gains * np.exp(design @ knots), errors[0] + 0 * shape, errors[1] * shape])
         total = parts.sum(axis=0) + least
         parts /= total
