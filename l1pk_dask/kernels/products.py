@@ -80,7 +80,7 @@ def step_faces(
     x: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out = basisᴴ diag(weights) (target − diag(values) basis x), each face while it is in cache."""
+    """out = basisᴴ diag(weights) (target − diag(values) basis x), one face at a time."""
     gap = np.empty_like(target[0])
     for face in range(len(basis)):
         _multiply(basis[face], x[face], gap)

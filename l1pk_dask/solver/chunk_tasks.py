@@ -109,7 +109,8 @@ def _scaled(problem: Problem, part: Part, array: np.ndarray | None) -> np.ndarra
 
 def _accumulated(problem: Problem, part: Part) -> Accumulated:
     last = None if problem.rule.name is None else _scaled(problem, part, part.last)
-    return Accumulated(problem.rule, _scaled(problem, part, part.dual), last, part.clocks)
+    weights = problem.domain.weights(part.region[0])
+    return Accumulated(problem.rule, _scaled(problem, part, part.dual), last, part.clocks, weights)
 
 
 def _written(dual: Accumulated) -> list[np.ndarray]:
@@ -165,7 +166,7 @@ def take_step(
     iterate(system, NoPrior(), dual, x, [Step(None, 0, problem.damping)])
     gathered = problem.prior.gather(dual.dual) if problem.gathers else None
     drift = _drift(problem, part, dual.dual, 1) if problem.watches else np.zeros(2)
-    return (gathered, dual.agreement, drift), *_written(dual)
+    return (gathered, dual.sums, drift), *_written(dual)
 
 
 def gather(problem: Problem, part: Part) -> Any:

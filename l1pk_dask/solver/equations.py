@@ -82,7 +82,7 @@ class Equations(ABC):
     def stored_bytes(self) -> tuple[int, int]:
         """Scratch bytes at their peak during `analyse` and `load`, and afterwards."""
 
-    def analyse(self, job: Job, limit: int, slots: int, ask_rank: bool) -> None:
+    def analyse(self, job: Job, limit: int, slots: int, ask_rank: bool) -> None:  # noqa: B027
         """Look at the operator alone, in tasks of at most `limit` bytes."""
 
     @abstractmethod

@@ -17,35 +17,59 @@ Axis = Literal["faces", "columns"]
 class Rule:
     """How much of the last move a step repeats.
 
-    A *clock* holds the γ of Algorithm 5, or k + 1 for k/(k+3). There is one for each column or
-    face along `axis`, which must be independent problems, or else one for the whole tensor.
+    Each column or face along `axis` is a problem of its own, and has its own *clock*; without an
+    axis the tensor has one. A clock is a column of three numbers: the γ of Algorithm 5 (k + 1 for
+    k/(k+3)), the share of each step that the momentum takes in, and the inner product of the
+    carried move with the solution.
     """
 
     name: str | None
     step_size: float
     axis: Axis | None = None
+    sweep: float = 1
+    """How many steps it takes to use every row."""
     ceiling: float = math.inf
+    """The largest γ."""
 
     @property
     def restarts(self) -> bool:
         return self.name == "auto"
 
     def clocks(self, faces: int, columns: int) -> np.ndarray:
-        return np.ones({"faces": faces, "columns": columns, None: 1}[self.axis])
+        count = {"faces": faces, "columns": columns, None: 1}[self.axis]
+        return np.repeat([[1.0], [1.0], [0.0]], count, axis=1)
 
-    def own(self, region: tuple[slice, ...]) -> slice:
+    def own(self, region: tuple[slice, ...]) -> tuple[slice, slice]:
         """The clocks of a (faces, rows, columns) region."""
-        return {"faces": region[0], "columns": region[2], None: slice(None)}[self.axis]
+        return slice(None), {"faces": region[0], "columns": region[2], None: slice(None)}[self.axis]
 
     def push(self, clocks: np.ndarray) -> np.ndarray:
-        return (clocks - 1) / (clocks + 2 if self.name == "k/(k+3)" else _next_gamma(clocks))
+        gamma = clocks[0]
+        return (gamma - 1) / (gamma + 2 if self.name == "k/(k+3)" else _next_gamma(gamma))
 
-    def tick(self, clocks: np.ndarray, agreement: np.ndarray) -> np.ndarray:
-        """The clocks after a step. Where it pointed against the move, momentum starts anew."""
-        if self.name == "k/(k+3)":
-            return clocks + 1
-        later = np.minimum(_next_gamma(clocks), self.ceiling)
-        return np.where(agreement < 0, 1.0, later) if self.restarts else later
+    def tick(self, clocks: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """The clocks after a step. Momentum starts anew where the move led away from the solution.
+
+        A step over all rows points at the solution. One block's step does not, and restarts by its
+        direction let the run diverge. But a projection's inner product with the error of X is its
+        own squared length, so that of the whole move can be kept without knowing the solution.
+        """
+        gamma, intake, reach = clocks
+        along, length, before, after = sums
+        later = clocks.copy()
+        later[0] = gamma + 1 if self.name == "k/(k+3)" else _next_gamma(gamma)
+        if not self.restarts:
+            return later
+        carried = along if self.sweep == 1 else reach - before
+        fresh = self.step_size * length
+        away = carried + fresh < 0
+        later[0] = np.where(away, 1, np.minimum(later[0], self.ceiling))
+        if self.sweep > 1:
+            # Momentum that fails within a sweep overshoots each block before its next turn.
+            adapted = intake * np.where(gamma < self.sweep, 0.7, 1.2)
+            later[1] = np.where(away, adapted.clip(1 / self.sweep, 1), intake)
+            later[2] = self.push(clocks) * (carried + intake * fresh) + after
+        return later
 
 
 def _next_gamma(gamma: np.ndarray) -> np.ndarray:
@@ -53,31 +77,46 @@ def _next_gamma(gamma: np.ndarray) -> np.ndarray:
 
 
 class Accumulated:
-    """Z on one chunk. It takes over `dual` and `last`, and changes them in place."""
+    """Z on one chunk. It takes over `dual` and `last`, and changes them in place.
+
+    `weights` says what each face counts in an inner product.
+    """
 
     def __init__(
-        self, rule: Rule, dual: np.ndarray, last: np.ndarray | None, clocks: np.ndarray
+        self,
+        rule: Rule,
+        dual: np.ndarray,
+        last: np.ndarray | None,
+        clocks: np.ndarray,
+        weights: np.ndarray,
     ) -> None:
-        self.rule, self.dual, self.last, self.clocks = rule, dual, last, clocks
-        self.agreement = np.zeros_like(clocks)
+        self.rule, self.dual, self.last = rule, dual, last
+        self.clocks, self.weights = clocks, weights
+        self.sums = np.zeros((4, clocks.shape[1]))
+        # Several rows make one line, so that even one column fills the vector lanes.
+        rows, most = dual.shape[0] * dual.shape[1], max(1, 256 // dual.shape[2])
+        self._joined = next(n for n in range(most, 0, -1) if rows % n == 0)
 
     def advance(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         rule, real = self.rule, self.dual.real.dtype
         if self.last is None:
             self.dual += direction if rule.step_size == 1 else rule.step_size * direction
             return self.dual
-        faces, rows, columns = self.dual.shape
-        lines = 1 if rule.axis is None else faces
-        arrays = [a.view(real).reshape(lines, -1) for a in (self.dual, self.last, direction)]
-        push, step = rule.push(self.clocks).astype(real), real.type(rule.step_size)
+        faces, _, columns = self.dual.shape
+        arrays = [array.view(real) for array in (self.dual, self.last, direction, x)]
+        step, factors = real.type(rule.step_size), (rule.push(self.clocks), self.clocks[1])
         if rule.axis == "columns":
-            # A whole face is one line, so that even one column fills the vector lanes.
-            pushes = np.empty((rows, columns, self.dual.itemsize // real.itemsize), real)
-            pushes[...] = push[:, None]
-            agreements = np.empty(pushes.shape)
-            advance_columns(*arrays, step, pushes.reshape(-1), agreements.reshape(-1))
-            self.agreement = agreements.sum(axis=(0, 2))
+            joined, width = self._joined, arrays[0].shape[2]
+            spread = np.empty((2, joined, columns, width // columns), real)
+            spread[...] = np.array(factors)[:, None, :, None]
+            sums = np.zeros((4, joined * width))
+            lines = [array.reshape(-1, joined * width) for array in arrays]
+            advance_columns(*lines, step, *spread.reshape(2, -1), sums)
+            self.sums = sums.reshape(4, joined, columns, -1).sum(axis=(1, 3))
         else:
-            advance_rows(*arrays, step, push, self.agreement)
-        self.clocks = rule.tick(self.clocks, self.agreement)
+            spread, sums = np.empty((2, faces), real), np.empty((4, faces))
+            spread[...] = factors
+            advance_rows(*[array.reshape(faces, -1) for array in arrays], step, *spread, sums)
+            self.sums = sums if rule.axis else (sums @ self.weights)[:, None]
+        self.clocks = rule.tick(self.clocks, self.sums)
         return self.dual

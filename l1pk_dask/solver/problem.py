@@ -40,7 +40,7 @@ class Problem:
     ) -> Problem:
         prior = PRIORS[settings.prior]
         futile = equations.injective or (prior is LowRank and equations.same_on_faces)
-        if settings.lam == 0 or (settings.lam is None and futile):
+        if settings.lam == 0 or (futile and settings.may_skip_prior):
             prior = NoPrior
         domain = {None: equations.domain, True: transform, False: Entries(shape[2:])}[
             prior.transformed
@@ -59,7 +59,9 @@ class Problem:
         if name == "auto" and separable:
             lengths = {"faces": domain.count, "columns": shape[1]}
             axis = max(sorted(separable), key=lengths.__getitem__)
-        rule = Rule(name, settings.step_size, axis)
+        rule = Rule(
+            name, settings.step_size, axis, len(equations.partition) / settings.parallel_blocks
+        )
         return cls(
             settings,
             shape,

@@ -141,13 +141,13 @@ class Rounds:
                 source = self._piece(own, slice(blocks[0], blocks[0] + 1))
             arguments = (problem, source, len(blocks), self._part(state, own), Read(state.x, own))
             work.append(Task(tasks.take_step, arguments, self._writes(after, own)))
-        gathered, agreements, drifts = zip(*self.job.run(work), strict=True)
+        gathered, products, drifts = zip(*self.job.run(work), strict=True)
         self.job.release(relayed)
-        agreement = np.zeros_like(state.clocks)
-        for own, part in zip(parts, agreements, strict=True):
-            agreement[problem.rule.own(own)] += part
+        sums = np.zeros((4, state.clocks.shape[1]))
+        for own, part in zip(parts, products, strict=True):
+            sums[problem.rule.own(own)] += part
         threshold = self._published(list(gathered)) if problem.gathers else state.threshold
-        clocks = problem.rule.tick(state.clocks, agreement)
+        clocks = problem.rule.tick(state.clocks, sums)
         return replace(after, clocks=clocks, threshold=threshold), sum(drifts)
 
     def _directions(self, x: Any, region: Region, blocks: list[int], translated: bool) -> Task:

@@ -35,8 +35,8 @@ def prepare(
     """Plan the memory, and store the equations in chunks that fit it."""
     expected = Problem.pose(settings, equations, shape, transform)
     # Whether the prior is needed may depend on A's rank, so the budget must allow for both.
-    cautious = Problem.pose(replace(settings, lam=1.0), equations, shape, transform)
-    uncertain = settings.lam is None and equations.injective and not cautious.prior.transformed
+    cautious = Problem.pose(replace(settings, lam=1.0, tol=0), equations, shape, transform)
+    uncertain = settings.may_skip_prior and equations.injective and not cautious.prior.transformed
     planners = [Planner(problem, equations) for problem in (expected, cautious)[: 1 + uncertain]]
     smallest = max(planner.smallest_task() for planner in planners)
     result = math.prod(shape) * equations.dtype.itemsize
@@ -50,8 +50,6 @@ def prepare(
     problem = Problem.pose(settings, equations, shape, transform)
     chunking = Planner(problem, equations).choose(budget._replace(task_bytes=limit))
     equations.load(job, chunking.operand, limit, slots)
-    if not settings.as_published:
-        problem = replace(problem, damping=Steering(problem, equations).damping)
     return Rounds(job, problem, equations, chunking)
 
 
@@ -66,6 +64,7 @@ class Run:
         clocks = self.problem.rule.clocks(*self.problem.layout[::2])
         if (saved := self.job.saved) is None:
             self.course = self._begin()
+            self.course.damping = self.steering.first_damping
             self.state = State(clocks, self.course.threshold)
         else:
             self.course = course = Course(**saved.values)
@@ -89,9 +88,10 @@ class Run:
         if lam is not None and not self.steering.follows:
             return Course(lam, residual=residual)
         # One plain sweep shows the scale of X. Its steps are not counted, and not kept.
-        plain = replace(self.rounds, problem=replace(problem, rule=Rule(None, 1.0)))
+        trial = replace(problem, rule=Rule(None, 1.0), damping=self.steering.first_damping)
+        plain = replace(self.rounds, problem=trial)
         sweep = [[block] for block in range(len(self.schedule.energies))]
-        state, figures = plain.advance(State(np.ones(1), 0.0), sweep)
+        state, figures = plain.advance(State(plain.problem.rule.clocks(1, 1), 0.0), sweep)
         plain.forget(state)
         return Course(self.steering.first_threshold(figures), residual=residual, norm=figures.norm)
 
@@ -143,8 +143,8 @@ class Run:
 
     def _advance(self, steps: list[list[int]]) -> tuple[State, Figures]:
         rule = replace(self.problem.rule, ceiling=self.course.ceiling)
-        rounds = replace(self.rounds, problem=replace(self.problem, rule=rule))
-        return rounds.advance(self.state, steps)
+        problem = replace(self.problem, rule=rule, damping=self.course.damping)
+        return replace(self.rounds, problem=problem).advance(self.state, steps)
 
     def _first_quiet(
         self, state: State, figures: Figures, steps: list[list[int]]
@@ -164,7 +164,7 @@ class Run:
     def _meet(self, figures: Figures, is_last: bool) -> None:
         course, state = self.course, self.state
         if self.steering.restrain(course, state.clocks):
-            state = replace(state, clocks=np.ones_like(state.clocks))
+            state = replace(state, clocks=state.clocks * [[0], [1], [1]] + [[1], [0], [0]])
         threshold = course.threshold
         self.steering.judge(course, figures)
         if is_last:
@@ -172,7 +172,10 @@ class Run:
             course.threshold, course.scale = threshold, 1.0
         if course.scale != 1:
             self.job.release(state.x)
-            state = replace(state, threshold=course.threshold, scale=course.scale, x=None)
+            clocks = state.clocks * [[1], [1], [course.scale]]
+            state = replace(
+                state, clocks=clocks, threshold=course.threshold, scale=course.scale, x=None
+            )
         self.state = state
 
     def _call_back(self) -> bool:

@@ -29,6 +29,16 @@ class Settings:
     seed: int
     as_published: bool
 
+    @property
+    def may_skip_prior(self) -> bool:
+        """Whether to use no threshold where every λ has the same solution.
+
+        A given λ with p > 1 can mean a threshold a million times X, and as many steps. It is kept
+        only for a run whose iterates are the point: one that is meant to end early.
+        """
+        runs_to_end = self.tol > 0 and not (self.noise or self.as_published)
+        return self.lam is None or (self.p > 1 and runs_to_end)
+
     def __post_init__(self) -> None:
         _choice("prior", self.prior, ("sparse", "lowrank"))
         _choice("order", self.order, ("cyclic", "random"))

@@ -16,6 +16,7 @@ CONVERGED = ("tol", "noise")
 # nothing, and much more only costs steps.
 THRESHOLD_FACTOR = 3.0
 DIVERGED = 1e8
+UNBOUNDED = 1e9
 
 
 @dataclass
@@ -30,7 +31,9 @@ class Course:
     norm: float = 0.0
     best: float = 1.0
     best_at: int = 0
-    ceiling: float = 1e9
+    ceiling: float = UNBOUNDED
+    damping: float = 0.0
+    calmed_at: int = 0
     eagerness: float = 1.0
     mismatch: float = 0.0
     reason: str | None = None
@@ -57,7 +60,7 @@ class Steering:
         return self._relative(noise**2 * (samples + 2 * math.sqrt(2 * samples)))
 
     @property
-    def damping(self) -> float:
+    def first_damping(self) -> float:
         """Enough that no step leaps past the noise level, and into the noise itself.
 
         It is the geometric mean of the operator's gain and the Wiener filter's damping.
@@ -104,8 +107,15 @@ class Steering:
             course.reason = "tol"
         elif reducible < settings.tol < self._relative(self.equations.floor):
             course.reason = "inconsistent"
-        elif settings.tol and self._is_stalled(course):
-            course.reason = "stalled"
+        elif self._is_stalled(course):
+            # Momentum may be what keeps the residual up, so it goes before the run does.
+            if self.problem.rule.restarts and course.ceiling > 1:
+                course.ceiling, course.best_at = 1.0, course.iteration
+            elif settings.tol:
+                course.reason = "stalled"
+        elif self._circles(course):
+            course.damping = max(4 * course.damping, self.equations.gain)
+            course.ceiling, course.calmed_at = 1.0, course.iteration
 
     def _follow(self, course: Course, figures: Figures, error: float) -> bool:
         """Move the threshold, if it is further off than the error of X explains.
@@ -118,10 +128,14 @@ class Steering:
         mismatch = self._log_wanted(figures.norm) - math.log(course.threshold)
         if abs(mismatch) <= 4 * (self.problem.settings.p - 1) * error:
             return False
+        high = course.threshold > figures.peak
+        if high and mismatch > 0.2 and error > max(self.problem.settings.tol, 1e-12):
+            # An entry that is still missing costs steps in proportion to τ, so find all first.
+            return False
         overshot = mismatch * course.mismatch < 0 and abs(mismatch) > 0.3 * abs(course.mismatch)
         course.eagerness = course.eagerness / 2 if overshot else min(1.0, 1.25 * course.eagerness)
         course.mismatch = mismatch
-        course.scale = math.exp(course.eagerness * max(-1.0, min(1.0, mismatch)))
+        course.scale = math.exp(course.eagerness * max(-1.0, min(2.0 if high else 1.0, mismatch)))
         course.threshold *= course.scale
         return True
 
@@ -129,6 +143,15 @@ class Steering:
         """With a threshold, the residual rests while Z climbs, so no rest proves anything."""
         patience = max(256, 32 * len(self.equations.partition), course.best_at)
         return self.problem.prior is NoPrior and course.iteration > course.best_at + patience
+
+    def _circles(self, course: Course) -> bool:
+        """Whether blocks that disagree keep pulling X apart. Shorter steps average them."""
+        blocks, tol = len(self.equations.partition), self.problem.settings.tol
+        if blocks == 1 or course.iteration < max(course.best_at, course.calmed_at) + 8 * blocks:
+            return False
+        if self.problem.prior is NoPrior:
+            return bool(self.noise_level or 0 < tol < self._relative(self.equations.floor))
+        return self.equations.injective and course.residual < 5 * self.noise_level
 
     def quiet_steps(self, figures: Figures, steps: list[list[int]]) -> list[int]:
         """The steps that changed X by less than `tol`. A block of zeros has no say."""
@@ -151,12 +174,17 @@ class Steering:
         return "stalled" if waited else None
 
     def restrain(self, course: Course, clocks: np.ndarray) -> bool:
-        """Bound the momentum if the residual has grown. On several blocks it has no proof."""
-        if not self.problem.rule.restarts or len(self.equations.partition) == 1:
+        """Bound the momentum if the residual has grown.
+
+        The restarts on several blocks assume that a solution exists. This covers the case of none.
+        """
+        if not self.problem.rule.restarts or self.problem.rule.sweep == 1:
             return False
+        if course.residual < 0.5 * course.best:
+            course.ceiling = min(UNBOUNDED, 4 * course.ceiling)
         if not course.residual > 4 * course.best or course.ceiling == 1:
             return False
-        course.ceiling = max(1.0, min(course.ceiling, float(clocks.max())) / 2)
+        course.ceiling = max(1.0, min(course.ceiling, float(clocks[0].max())) / 2)
         course.best, course.best_at = course.residual, course.iteration
         return True
 

@@ -83,17 +83,28 @@ def test_the_reported_lam_poses_the_same_problem():
 
 
 def test_a_huge_regulariser_is_reached():
-    A, X, B = naive.sparse_system(12, 6, 20, (8, 8), share=1)
-    result = solve(A, B, p=3, lam=1e-3, blocks=2)
+    A, X, B = naive.sparse_system(12, 24, 2, (4, 3))
+    result = solve(A, B, p=4, lam=100)
     assert result.converged
+    assert 4 * 100 * np.abs(result.x).sum() ** 3 > 1e5 * np.abs(X).max()
     assert naive.gap(result.x, X) < 1e-5
 
 
+@pytest.mark.parametrize("order", ["cyclic", "random"])
+@pytest.mark.parametrize(("rows", "unknowns", "share"), [(10, 20, 1), (40, 100, 0.05), (60, 30, 1)])
+def test_momentum_on_single_rows_is_safe(order, rows, unknowns, share):
+    A, _, B = naive.sparse_system(rows, unknowns, 1, (4,), share)
+    result = solve(A, B, blocks=rows, order=order)
+    assert result.converged
+    assert naive.gap(result.x, solve(A, B, lam=result.lam).x) < 1e-3
+
+
 @pytest.mark.parametrize("blocks", [None, 2, 12])
-def test_full_column_rank_needs_no_threshold(blocks):
+@pytest.mark.parametrize("lam", [None, 1e3])
+def test_full_column_rank_needs_no_threshold(blocks, lam):
     A, X, B = naive.sparse_system(12, 6, 3, (4, 4), share=1)
-    result = solve(A, B, p=2, blocks=blocks)
-    assert (result.converged, result.lam) == (True, 0)
+    result = solve(A, B, p=2, lam=lam, blocks=blocks)
+    assert (result.converged, result.lam) == (True, lam or 0)
     assert result.iterations == 1 or blocks == 12
     assert naive.gap(result.x, X) < 1e-5
 

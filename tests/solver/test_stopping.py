@@ -106,6 +106,13 @@ def test_the_run_stops_at_the_noise_level():
     assert naive.gap(result.x, X) < 0.15
 
 
+@pytest.mark.parametrize("options", [{"blocks": 3}, {"blocks": 30}, {"blocks": 6, "lam": 0.1}])
+def test_blocks_that_disagree_still_reach_the_noise_level(options):
+    tall, _, exact = naive.sparse_system(30, 10, 2, (4,), share=1)
+    noisy = exact + 0.3 * np.random.default_rng(1).standard_normal(exact.shape)
+    assert solve(tall, noisy, noise=0.3, **options).reason == "noise"
+
+
 def test_noise_is_not_amplified_by_an_ill_conditioned_system():
     times = np.linspace(0, 1, 40)
     blur, truth = np.exp(-200 * (times[:, None] - times) ** 2), np.sin(np.pi * times)[:, None]
