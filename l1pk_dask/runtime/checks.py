@@ -27,8 +27,8 @@ def check_versions(client: Any) -> None:
     for who, answer in answers.items():
         if answer != expected:
             raise ValueError(
-                f"{who} {answer}, and the client {expected}. Install the same version on the "
-                f"scheduler and every worker: pip install l1pk-dask=={l1pk_dask.__version__}"
+                f"{who} {answer}, and the client {expected}. Install version "
+                f"{l1pk_dask.__version__} for the scheduler and every worker, and restart them."
             )
 
 

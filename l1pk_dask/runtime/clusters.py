@@ -11,12 +11,12 @@ from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from typing import Any
 
+from l1pk_dask.runtime.machine import system_memory
 from l1pk_dask.runtime.memory import (
     INTERPRETER,
     default_memory,
     format_bytes,
     parse_memory,
-    system_memory,
     working_memory,
 )
 from l1pk_dask.runtime.plan import WORKER_SHARE

@@ -45,6 +45,11 @@ class Folder:
         """Make the folder, with its parents."""
         os.makedirs(self.url, exist_ok=True)
 
+    def missing_parents(self) -> list[Folder]:
+        """List the parents that `create` would make, the innermost first."""
+        parent = Folder(os.path.dirname(self.url))
+        return [] if os.path.exists(parent.url) else [parent, *parent.missing_parents()]
+
     def is_file(self) -> bool:
         """Tell whether something other than a folder has this address."""
         return os.path.exists(self.url) and not os.path.isdir(self.url)
@@ -139,6 +144,9 @@ class RemoteFolder(Folder):
         """Make the folder if the store has folders. s3fs would create a missing bucket."""
         if "s3" not in self.system.protocol and "gcs" not in self.system.protocol:
             self.system.makedirs(self.url, exist_ok=True)
+
+    def missing_parents(self) -> list[Folder]:
+        return []
 
     def is_file(self) -> bool:
         return bool(self.system.isfile(self.url))

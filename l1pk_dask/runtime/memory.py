@@ -12,6 +12,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from l1pk_dask.runtime.machine import system_memory
+
 INTERPRETER = 300_000_000
 """What a process holds before any array: Python, the libraries and Numba's compiler."""
 
@@ -108,31 +110,6 @@ def default_memory() -> int:
     limit = system_memory()
     # In a small container the usual share would not even hold the interpreter.
     return int(max(_DEFAULT_SHARE * limit, min(0.9 * limit, 3 * INTERPRETER)))
-
-
-@cache
-def system_memory() -> int:
-    """Return the machine's memory, or the limit of this process's control group if less."""
-    import psutil
-
-    return min([psutil.virtual_memory().total, *cgroup_limits(Path("/"))])
-
-
-def cgroup_limits(root: Path) -> list[int]:
-    """List the memory limits of this process's control group and those above it."""
-    limits = []
-    with suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers and "memory" not in controllers.split(","):
-                continue
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            # A batch system sets its limit on the job, some levels above the process.
-            for level in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
-                with suppress(OSError, ValueError):
-                    file = root / "sys/fs/cgroup" / controllers / level / name
-                    limits.append(int(file.read_text()))
-    return limits
 
 
 def peak_memory() -> int:

@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from l1pk_dask.runtime.graph import Node, drive, flatten
+from l1pk_dask.runtime.machine import system_cores
 from l1pk_dask.runtime.memory import peak_memory, return_freed_memory
 from l1pk_dask.runtime.plan import Process
 from l1pk_dask.runtime.tasks import Outcome, Task, perform
@@ -39,10 +40,17 @@ def thread_count() -> int:
     """
     if inside_task():
         return 1
+    if "dask" not in sys.modules and not _dask_has_settings():
+        return system_cores()  # importing Dask takes longer than many a job
     import dask.config
-    import dask.system
 
-    return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+    return int(dask.config.get("num_workers", None) or system_cores())
+
+
+@cache
+def _dask_has_settings() -> bool:
+    folders = ("/etc/dask", f"{sys.prefix}/etc/dask", os.path.expanduser("~/.config/dask"))
+    return any(name.startswith("DASK_") for name in os.environ) or any(map(os.path.isdir, folders))
 
 
 class BlasCap:

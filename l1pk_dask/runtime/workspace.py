@@ -46,6 +46,7 @@ class Workspace:
         self.committed_at = time.monotonic()
         self._folder = None if out is None else work_folder(out)
         self._lock: lock.FileLock | lock.Lease | None = None
+        self._parents: list[Folder] = []  # those that were made for the work folder
         # Names are never reused, so a task left over from a killed run cannot spoil this one.
         self._token, self._count = secrets.token_hex(4), 0
         self._live: set[Chunked] = set()
@@ -76,6 +77,7 @@ class Workspace:
     def take(self) -> None:
         """Lock the folder beside `out`."""
         if self.out is not None and self._lock is None:
+            self._parents = self.folder.missing_parents()
             self._lock = lock.acquire(self.folder)
             if not isinstance(self.out, RemoteFolder):
                 restore_replaced(self.out)
@@ -244,7 +246,8 @@ class Workspace:
         finally:
             self._lock.release()
             self._lock = None
-        self.folder.remove_if_empty()
+        for folder in (self.folder, *self._parents):
+            folder.remove_if_empty()
 
 
 def _temporary_root() -> str:

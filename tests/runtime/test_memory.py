@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from l1pk_dask.runtime import RunOptions, parse_memory, working_memory
-from l1pk_dask.runtime.memory import INTERPRETER, cgroup_limits
+from l1pk_dask.runtime.machine import core_limits, memory_limits
+from l1pk_dask.runtime.memory import INTERPRETER
 from l1pk_dask.runtime.plan import Caution, Demand, Process, allot
 
 MB = 10**6
@@ -52,7 +53,23 @@ def test_the_limit_of_a_batch_job_is_found_above_the_process(tmp_path):
     step.mkdir(parents=True)
     (step / "memory.max").write_text("max\n")
     (step.parent / "memory.max").write_text("4000000000\n")
-    assert cgroup_limits(tmp_path) == [4 * 10**9]
+    (step / "cpu.max").write_text("max 100000\n")
+    (step.parent / "cpu.max").write_text("250000 100000\n")
+    assert (memory_limits(tmp_path), core_limits(tmp_path)) == ([4 * 10**9], [3])
+
+
+def test_the_limits_of_version_1_control_groups_are_found(tmp_path):
+    for name, content in {
+        "proc/self/cgroup": "4:memory:/box\n3:cpu,cpuacct:/box\n2:cpuset:/\n",
+        "sys/fs/cgroup/memory/box/memory.limit_in_bytes": "1000\n",
+        "sys/fs/cgroup/cpu,cpuacct/box/cpu.cfs_quota_us": "200000\n",
+        "sys/fs/cgroup/cpu,cpuacct/box/cpu.cfs_period_us": "100000\n",
+        "sys/fs/cgroup/cpu,cpuacct/cpu.cfs_quota_us": "-1\n",
+        "sys/fs/cgroup/cpu,cpuacct/cpu.cfs_period_us": "100000\n",
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content)
+    assert (memory_limits(tmp_path), core_limits(tmp_path)) == ([1000], [2])
 
 
 sizes = st.integers(0, 11).flatmap(lambda digits: st.integers(1, 10**digits))

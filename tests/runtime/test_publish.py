@@ -41,7 +41,7 @@ def test_a_dry_run_reads_and_writes_nothing(out):
 def test_nan_is_refused_and_leaves_nothing(x, out):
     x[3, 1, :2] = np.nan, np.inf
     with pytest.raises(ValueError, match="x has 2 values that are NaN or infinite"):
-        relax(x, out=out)
+        relax(x, out=out.parent / "new" / "folders" / out.name)
     assert not os.listdir(out.parent)
 
 

@@ -1,7 +1,11 @@
+import subprocess
+import sys
 import threading
 import weakref
+from pathlib import Path
 
 import dask
+import dask.system
 import numpy as np
 import pytest
 import threadpoolctl
@@ -101,3 +105,17 @@ def test_the_bar_shows_a_label_as_it_is():
     text = console.export_text()
     assert "clip [red].mp4" in text
     assert "25%" in text
+
+
+@pytest.mark.parametrize("settings", [{}, {"DASK_NUM_WORKERS": "7"}])
+def test_a_small_job_imports_dask_only_to_read_its_settings(tmp_path, settings):
+    script = (
+        "import sys, numpy; from tests.runtime.toy import relax; "
+        "from l1pk_dask.runtime import thread_count; relax(numpy.ones((9, 2))); "
+        "print(thread_count(), *{'dask', 'distributed', 'zarr'} & set(sys.modules))"
+    )
+    if any(Path(folder, "etc/dask").exists() for folder in ("/", sys.prefix)):
+        pytest.skip("this machine has settings for Dask")
+    environment = {"HOME": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[2]), **settings}
+    said = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert said.split() == (["7", "dask"] if settings else [str(dask.system.cpu_count())])
