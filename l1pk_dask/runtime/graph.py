@@ -38,6 +38,9 @@ class Executor(Protocol):
     def collect(self, nodes: list[Node]) -> list[Any]:
         """Return the summaries of finished tasks, or raise what one of them raised."""
 
+    def idle(self) -> None:
+        """Be told that no task has ended for a second."""
+
     def abandon(self, futures: list[Any]) -> None:
         """Give up on unfinished tasks."""
 
@@ -86,6 +89,7 @@ def drive(nodes: list[Node], executor: Executor, finished: Callable[[int, Any], 
                 # Waking now and then lets workers that have just joined get tasks.
                 batch = [nodes[ended.get(timeout=1)]]
             except Empty:
+                executor.idle()
                 continue
             while not ended.empty():
                 batch.append(nodes[ended.get()])

@@ -114,8 +114,6 @@ def _shared_pool(threads: int, process: int) -> ThreadPoolExecutor:
 class Threads:
     """Runs tasks on a pool of threads, or inline if only one can run at a time."""
 
-    remote = False
-
     def __init__(self) -> None:
         self._pool: ThreadPoolExecutor | None = None
         self._slots = 1
@@ -163,6 +161,9 @@ class Threads:
 
     def collect(self, nodes: list[Node]) -> list[Any]:
         return [node.future.result().summary for node in nodes]
+
+    def idle(self) -> None:
+        """A thread cannot be held up from outside."""
 
     def abandon(self, futures: list[Any]) -> None:
         for future in futures:

@@ -17,6 +17,7 @@ from l1pk_dask.runtime.grid import explicit, extent
 from l1pk_dask.runtime.memory import peak_memory, return_freed_memory
 from l1pk_dask.runtime.parcels import Parcel, bundled, deliver, is_shared
 from l1pk_dask.runtime.plan import Process
+from l1pk_dask.runtime.stalls import Watch
 from l1pk_dask.runtime.tasks import Read, Task, Write, substituted
 from l1pk_dask.runtime.threads import inside_task
 
@@ -49,13 +50,12 @@ class Workers:
     Between two calls of `run` neither the scheduler nor a worker holds any data.
     """
 
-    remote = True
-
     def __init__(self, client: Any) -> None:
         self.client = client
         self.transit = 0
         """The most bytes of this process's arrays that may be on their way at once."""
         self._token = secrets.token_hex(8)
+        self._watch = Watch(client, self._token)
         self._submitted = 0
         self._at_once, self._tight = 1, False
         self._slots, self._counted = 1, -math.inf
@@ -185,6 +185,11 @@ class Workers:
         if self._tight:
             return_freed_memory()
         return [summaries.get(node) for node in nodes]
+
+    def idle(self) -> None:
+        # A scheduler that is gone shows in the futures, with a better message.
+        with suppress(OSError):
+            self._watch.look()
 
     def abandon(self, futures: list[Any]) -> None:
         for future in futures:

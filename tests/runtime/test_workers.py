@@ -13,9 +13,9 @@ import numpy as np
 import psutil
 import pytest
 import zarr
-from distributed import Client, get_worker
+from distributed import Client, Status, get_worker
 
-from l1pk_dask.runtime import Read, Task, cluster, observe
+from l1pk_dask.runtime import Read, Task, cluster, observe, stalls
 from tests.runtime.servers import free_port, wait_until
 from tests.runtime.toy import advance, expected, relax, run_tasks, tree_sum
 
@@ -150,6 +150,24 @@ def test_workers_killed_for_memory_lead_to_smaller_chunks(client, x, monkeypatch
     with observe() as record:
         np.testing.assert_allclose(relax(x, rows=10, step=greedy), expected(x))
     assert record.plan.chunks["state"][0] == 5
+
+
+def set_status(name, dask_worker):
+    dask_worker.status = Status[name]
+
+
+def test_a_paused_cluster_is_restarted_except_where_data_would_be_lost(client, x, monkeypatch):
+    monkeypatch.setattr(stalls, "PATIENCE_SECONDS", 0.1)
+    keeper, idler = client.nthreads()
+    theirs = client.scatter("not the job's", workers=[keeper])
+    client.run(set_status, "paused")
+    wait_until(lambda: not client.cluster.scheduler.running, "the workers to pause")
+    try:
+        np.testing.assert_allclose(relax(x, 1), expected(x, 1))
+        assert idler not in client.nthreads()
+    finally:
+        client.run(set_status, "running", workers=[keeper])
+    assert theirs.result() == "not the job's"
 
 
 def test_workers_leave_and_join_during_a_run(client, x):
