@@ -76,7 +76,7 @@ def _pair_up(pattern: str, inputs: list[str], folder: str) -> list[Clip]:
     if is_url(folder) or named_as_file or os.path.isfile(folder) or io.is_zarr(folder):
         raise ValueError(
             f"{pattern} is a set of clips, so the output must be a local folder, and {folder} "
-            "is not one. Name a folder, or a single clip."
+            "is not one. Name a folder. To join pictures into one clip, give their folder as IN."
         )
     root = Path(os.path.realpath(folder))
     homes = {name: Path(split_key(name)[0]).absolute() for name in inputs}

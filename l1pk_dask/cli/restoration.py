@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,15 +13,16 @@ import numpy as np
 import l1pk_dask
 from l1pk_dask import io
 from l1pk_dask.cli.destination import Destination
+from l1pk_dask.cli.messages import log
 from l1pk_dask.cli.outcome import Outcome
 from l1pk_dask.cli.settings import Settings
 from l1pk_dask.cli.work import Done, Work
-from l1pk_dask.io.formats import KINDS, split_key, suffix_of
+from l1pk_dask.io.formats import ARRAYS, KINDS, split_key, suffix_of
 from l1pk_dask.restore.clip import Layout
 from l1pk_dask.runtime import float_dtype
 
 _FILES = "psf", "gain", "correction", "mask"
-_ARRAYS, _LARGE_MASK = ("npy", "npz", "mat", "hdf5", "tiff"), 16_000_000
+_LARGE_MASK = 16_000_000
 _PARTICIPLES = {
     "deblur": "deblurred",
     "destripe": "destriped",
@@ -74,7 +76,9 @@ class Restoration:
         axes = settings.axes or source.axes
         converts = self.command == "convert"
         if axes or not converts:
-            Layout.parse(source.shape, axes)
+            layout = Layout.parse(source.shape, axes)
+            if axes is None and len(source.shape) > 2:
+                _tell_guess(clip, layout)
         destination = Destination(
             output,
             self._result_shape(source.shape, axes),
@@ -124,9 +128,22 @@ class Restoration:
         return tuple(result)
 
 
+def _tell_guess(clip: str, layout: Layout) -> None:
+    """The shape alone does not say where the frames are. MATLAB, for one, puts them last."""
+    names = {"T": "frames", "Y": "rows", "X": "columns", "S": "channels"}
+    lengths = dict(zip(layout.axes, layout.shape, strict=True))
+    log.log(
+        logging.WARNING if lengths.get("S", 1) > 4 else logging.INFO,
+        "%s is taken as %s (%s). If it is not, pass --axes.",
+        clip,
+        ", ".join(f"{length} {names[axis]}" for axis, length in lengths.items()),
+        layout.axes,
+    )
+
+
 def _is_large_array(path: str) -> bool:
     """Pictures, video and text need interpreting as a mask. A plain array is used as it is."""
-    if not io.is_zarr(path) and KINDS.get(suffix_of(split_key(path)[0])) not in _ARRAYS:
+    if not io.is_zarr(path) and KINDS.get(suffix_of(split_key(path)[0])) not in (*ARRAYS, "tiff"):
         return False
     source = io.open_source(path)
     return source.nbytes > _LARGE_MASK and (source.kind != "tiff" or "S" not in (source.axes or ""))

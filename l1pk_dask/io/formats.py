@@ -41,6 +41,7 @@ KINDS = {
     for suffix in suffixes.split()
 }
 KNOWN = "video, TIFF, PNG, JPEG, a folder of frames, .npy, .npz, .mat, HDF5, zarr or text"
+ARRAYS = ("npy", "npz", "mat", "hdf5", "zarr")
 WITH_KEYS = ("npz", "mat", "hdf5", "zarr", "tiff")
 
 _SIGNATURES = {

@@ -15,7 +15,7 @@ import numpy as np
 
 from l1pk_dask.io.limits import check_length
 from l1pk_dask.io.samples import Samples
-from l1pk_dask.io.slabs import Readable, Shape, raw_stream
+from l1pk_dask.io.slabs import PIECE_BYTES, Readable, Shape, raw_stream
 from l1pk_dask.io.source import Source, choose
 from l1pk_dask.io.target import Target
 
@@ -34,9 +34,10 @@ _CODES = {
     "bool": (2, 9),
 }
 _TYPES = {element: name for name, (element, _) in _CODES.items() if name != "bool"}
+_KINDS = {kind: name for name, (_, kind) in _CODES.items() if name != "bool"}
 _CLASSES = {name: name for name in _CODES} | {"float64": "double", "float32": "single"}
 _CLASSES["bool"] = "logical"
-_MATRIX, _COMPRESSED, _COMPLEX, _LOGICAL = 14, 15, 0x800, 0x200
+_MATRIX, _COMPRESSED, _STRUCT, _COMPLEX, _LOGICAL = 14, 15, 2, 0x800, 0x200
 _HEADER = 128
 _LARGEST_V5 = 2**31 - 1024
 _BEST_RATIO = 1100
@@ -55,6 +56,19 @@ class _Inflater:
                 raise EOFError("it ends before its last value")
             count -= len(parts[-1])
         return b"".join(parts)
+
+
+@dataclass
+class _Part:
+    """The next `left` bytes of some content."""
+
+    content: Readable
+    left: int
+
+    def read(self, count: int, /) -> bytes:
+        data = self.content.read(min(count, self.left))
+        self.left -= len(data)
+        return data
 
 
 @dataclass(frozen=True)
@@ -95,18 +109,36 @@ def _variables(path: str, file: BinaryIO, order: str) -> Iterator[_Variable]:
         if kind == _COMPRESSED:
             content, length = _Inflater(file), length * _BEST_RATIO
             kind, _, _ = _tag(content, order)
-        if kind != _MATRIX or not length:
-            continue
-        flags, _ = struct.unpack(f"{order}II", _field(content, order))
-        if not 6 <= flags & 0xFF <= 15:
-            continue
-        shape = tuple(np.frombuffer(_field(content, order), f"{order}i4").tolist())
-        name = _field(content, order).decode("latin-1")
+        if kind == _MATRIX and length:
+            yield from _arrays_in(path, content, order, length)
+
+
+def _arrays_in(
+    path: str, content: Readable, order: str, length: int, name: str = ""
+) -> Iterator[_Variable]:
+    """Yield a matrix of at most `length` bytes or, if it is a struct, its fields."""
+    flags, _ = struct.unpack(f"{order}II", _field(content, order))
+    if flags & 0xFF not in (_STRUCT, *_KINDS):
+        return
+    shape = tuple(np.frombuffer(_field(content, order), f"{order}i4").tolist())
+    name += _field(content, order).decode("latin-1")
+    if not name:
+        return
+    if flags & 0xFF != _STRUCT:
         element, stored, inline = _tag(content, order)
         dtype = np.dtype(_TYPES[element]).newbyteorder(order)  # type: ignore[arg-type]
         check_length(path, math.prod(shape) * dtype.itemsize, min(stored, length))
-        if name:
-            yield _Variable(name, shape, dtype, flags, content, inline)
+        yield _Variable(name, shape, dtype, flags, content, inline)
+    elif math.prod(shape) == 1:
+        (width,) = struct.unpack(f"{order}i", _field(content, order))
+        names = _field(content, order).decode("latin-1")
+        for start in range(0, len(names), width):
+            field = names[start : start + width].partition("\0")[0]
+            part = _Part(content, _tag(content, order)[1])
+            if part.left:
+                yield from _arrays_in(path, part, order, min(part.left, length), f"{name}/{field}")
+            while part.read(PIECE_BYTES):
+                pass
 
 
 def read(path: str, key: str | None) -> Source:
@@ -132,7 +164,10 @@ def read(path: str, key: str | None) -> Source:
             variable.content.read(16)
 
     stored = np.dtype(dtype or chosen.dtype)
-    return Source(path, "mat", chosen.shape, stored, None, stream, {"name": chosen.name}, True)
+    source = Source(path, "mat", chosen.shape, stored, None, stream, {"name": chosen.name}, True)
+    # MATLAB stores doubles that are whole numbers in the narrowest type that holds them.
+    source.declared = None if dtype else np.dtype(_KINDS[chosen.flags & 0xFF])
+    return source
 
 
 def _read_hdf5(path: str, key: str | None) -> Source:

@@ -152,8 +152,11 @@ def _target(
     kind = _kind_of(text, like)
     if key is not None and kind not in ("npz", "mat", "hdf5"):
         raise ValueError(f"{text} will hold one array, which has no name. Leave out ::{key}.")
+    if like is not None:
+        widens = kind == "mat" or (kind in formats.ARRAYS and not unchanged)
+        own = like.declared if widens and like.declared is not None else like.dtype
     try:
-        stored = np.dtype(dtype if dtype is not None else like.dtype if like else own)
+        stored = np.dtype(own if dtype is None else dtype)
     except (TypeError, SyntaxError):
         stored = np.dtype(object)
     if stored.kind not in "biuf":

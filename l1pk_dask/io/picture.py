@@ -6,13 +6,13 @@ import base64
 import logging
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageSequence
 
 from l1pk_dask.io.limits import check_frame
 from l1pk_dask.io.samples import Samples
@@ -28,6 +28,7 @@ _SAMPLES = {".jpg": (1, 3), ".jpeg": (1, 3), ".bmp": (1, 3), ".gif": (1, 3), ".p
 _SAMPLES |= {".ppm": (3,), ".webp": (1, 3, 4), ".png": (1, 2, 3, 4)}
 _LARGEST_SIDE = {".jpg": 65500, ".jpeg": 65500, ".gif": 65535, ".webp": 16383}
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+_ANIMATED = (".gif", ".png", ".webp")
 _ORIENTATION = 274
 _LIMIT_LOCK = threading.Lock()
 
@@ -124,6 +125,8 @@ def read(path: str, key: str | None) -> Source:
             metadata["exif"] = _packed(exif)
         size = image.size if orientation in (5, 6, 7, 8) else image.size[::-1]
         samples, dtype = _layout(path, image, count)
+        if count > 1:
+            metadata["animation"] = {"loop": image.info.get("loop"), "duration": _durations(image)}
 
     def stream(_: int) -> Iterator[np.ndarray]:
         with _opened(path) as image:
@@ -137,6 +140,16 @@ def read(path: str, key: str | None) -> Source:
     source = Source(path, "picture", shape, np.dtype(dtype), axes, stream, metadata)
     source.decoder_bytes = _codec_bytes(size[0] * size[1], samples, source.dtype)
     return source
+
+
+def _durations(image: Any) -> list[float]:
+    """How long each frame of an animation is shown, in milliseconds."""
+    # WebP tells it only of a frame that is decoded.
+    durations = []
+    for frame in ImageSequence.Iterator(image):
+        frame.load()
+        durations.append(frame.info.get("duration", 0))
+    return durations
 
 
 def _packed(exif: Image.Exif) -> str:
@@ -167,7 +180,12 @@ def check_one(target: Target, suffix: str) -> int:
 
 
 def check(target: Target) -> int:
-    if (count := target.frames()[1][0]) > 1:
+    _, (count, height, width, _) = target.frames()
+    timed = len(target.metadata.get("animation", {}).get("duration", ())) == count
+    if timed and target.suffix in _ANIMATED and target.dtype == np.uint8:
+        # Pillow holds all the frames, and a copy of each.
+        return check_one(target, target.suffix) + 12 * count * height * width
+    if count > 1:
         raise ValueError(
             f"{target.path} holds one picture, and there are {count} frames. "
             "Write a video, .tif, or a folder of frames (a name that ends in /)."
@@ -175,8 +193,14 @@ def check(target: Target) -> int:
     return check_one(target, target.suffix)
 
 
-def write_one(place: str, values: np.ndarray, suffix: str, metadata: dict[str, Any]) -> None:
-    """Write (height, width, samples)."""
+def write_one(
+    place: str,
+    values: np.ndarray,
+    suffix: str,
+    metadata: dict[str, Any],
+    following: Sequence[np.ndarray] = (),
+) -> None:
+    """Write (height, width, samples), and any `following` frames of an animation."""
     height, width, samples = values.shape
     if suffix in (".pgm", ".ppm"):
         header = f"P{5 if samples == 1 else 6}\n{width} {height}\n{256**values.itemsize - 1}\n"
@@ -198,13 +222,18 @@ def write_one(place: str, values: np.ndarray, suffix: str, metadata: dict[str, A
             options[theirs] = base64.b64decode(metadata[ours])
     if "dpi" in metadata:
         options["dpi"] = tuple(metadata["dpi"])
-    image = Image.fromarray(values[..., 0] if samples == 1 else values)
+    image, *rest = (
+        Image.fromarray(frame[..., 0] if samples == 1 else frame) for frame in (values, *following)
+    )
+    if rest:
+        timing = {name: value for name, value in metadata["animation"].items() if value is not None}
+        options |= {"save_all": True, "append_images": rest, **timing}
     image.save(place, _WRITTEN.get(suffix, suffix[1:].upper()), **options)
 
 
 def write(place: str, samples: Samples) -> None:
     target = samples.target
-    for values in samples.frames():
-        write_one(place, values, target.suffix, target.metadata)
-        if target.suffix == ".gif" and values.shape[2] == 3:
-            log.warning("%s holds 256 colours only. PNG would keep them all.", target.path)
+    first, *following = samples.frames()
+    write_one(place, first, target.suffix, target.metadata, following)
+    if target.suffix == ".gif" and first.shape[2] == 3:
+        log.warning("%s holds 256 colours only. PNG would keep them all.", target.path)

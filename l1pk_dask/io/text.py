@@ -7,7 +7,8 @@ import csv
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -35,6 +36,9 @@ _PLAIN = str.maketrans(
 )
 _MIXED_BLANKS = re.compile(r"\d +(?!\d{3}(,\d+)?(\t|$))[-+.\d]")
 _NO_VALUE = re.compile(r"#.*|n/?a|null|none", re.IGNORECASE)
+_CLOSED_ROW = re.compile(r"(?=.*?\d[ \t]+[-+.\d])([^;,|]+)[;,]+\s*")
+_LETTER = re.compile(r"[^\W\d_eE]")
+_UNIT = re.compile(r"-?|a\.u\.|[\[(].*[\])]")
 _SAMPLE_LINES = 50
 
 
@@ -90,18 +94,22 @@ def parse(content: str, path: str, what: str, most: int = limits.MASK_VALUES) ->
     if not lines:
         raise ValueError(f"{path} holds no numbers. Check that it is the right file.")
     separator = _separator(lines, path, what)
-    titles = 0
-    while titles < len(lines) and _is_title(lines[titles][1], lines[-1][1], separator):
+    split = _without_notes(lines, separator, path)
+    titles, last = 0, split(lines[-1][1])
+    while titles < len(lines) and _is_title(split(lines[titles][1]), last, separator, titles > 0):
         titles += 1
     if titles == len(lines):
         raise ValueError(f"{path} holds no row of numbers. Check that it is the right file.")
-    header = _split(lines[titles - 1][1], separator) if titles else None
+    header = split(lines[titles - 1][1]) if titles else None
     body = lines[titles:]
-    if len(body) > 1 and _is_counting(_split(body[0][1], separator)[1:]):
-        first, last = (_split(line[1], separator) for line in (body[0], body[-1]))
-        if not first[0] and last[0]:
-            header, body = first, body[1:]
-    table = to_numbers(body, lambda line: _split(line, separator), path, what, most)
+    if (
+        len(body) > 1
+        and _is_counting((first := split(body[0][1]))[1:])
+        and last[0]
+        and not first[0]
+    ):
+        header, body = first, body[1:]
+    table = to_numbers(body, split, path, what, most)
     if titles and table.shape[1] == 1 and any(map(is_number, lines[titles - 1][1].split())):
         log.warning("%s: line %d is taken for a title.", path, lines[titles - 1][0])
     return _without_labels(table, header, body[0], path, what)
@@ -127,7 +135,9 @@ def _lines(content: str, path: str, most: int) -> list[Line]:
             else match[1]
         )
         if line.strip(" \t,;|\"'\u00a0") and not line.lstrip().startswith(("%", "//", "```")):
-            lines.append((number, line))
+            # Numbers between blanks, in a row that ends as in MATLAB.
+            closed = line.rstrip().endswith((";", ",")) and _CLOSED_ROW.fullmatch(line)
+            lines.append((number, closed[1] if closed else line))
             if len(lines) > most:
                 raise ValueError(f"{path} has more than the limit of {most:,} numbers.")
     return lines
@@ -138,7 +148,7 @@ def _separator(lines: list[Line], path: str, what: str) -> str:
     if stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.IGNORECASE):
         return stated[1]
     # Titles have their own punctuation, and quotes hide that of a number.
-    rows = [line for _, line in lines if not re.search(r"[^\W\d_eE]", line[:200])]
+    rows = [line for _, line in lines if not _LETTER.search(line[:200])]
     rows = rows or [lines[-1][1]]
     sample = [re.sub(r'"[^"]*"', "0", row[:10000]).strip(" ") for row in rows[-_SAMPLE_LINES:]]
     for separator in ";|\t:":
@@ -150,6 +160,8 @@ def _separator(lines: list[Line], path: str, what: str) -> str:
         return ";"
     if not any("," in row for row in rows):
         return " "
+    if any(re.search(r'",|,"', row) for row in rows):
+        return ","
     words = [word for row in sample for word in row.split()]
     if not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?%?", word) for word in words):
         return ","
@@ -178,13 +190,42 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip(" \t'\u00a0") for cell in cells]
 
 
-def _is_title(line: str, last: str, separator: str) -> bool:
+def _without_notes(lines: list[Line], separator: str, path: str) -> Callable[[str], list[str]]:
+    """Return a way to split rows that leaves out columns of names or remarks."""
+    lettered = [line for _, line in lines if _LETTER.search(line)][-_SAMPLE_LINES:]
+    rows = [cells for line in lettered if any(map(is_number, cells := _split(line, separator)))]
+    words = Counter(
+        column
+        for cells in rows
+        for column, cell in enumerate(cells)
+        if cell[:1].isalpha() and not is_number(cell) and not _NO_VALUE.fullmatch(cell)
+    )
+    notes = {column for column, count in words.items() if count > 1}
+    for _, line in lines:
+        if not notes:
+            break
+        notes -= {column for column, cell in enumerate(_split(line, separator)) if is_number(cell)}
+    if not notes:
+        return lambda line: _split(line, separator)
+    log.info("%s: column %d holds words, and is left out.", path, min(notes) + 1)
+
+    def split(line: str) -> list[str]:
+        cells = _split(line, separator)
+        kept = [cell for column, cell in enumerate(cells) if column not in notes]
+        return kept if any(kept) else cells
+
+    return split
+
+
+def _is_title(cells: list[str], last: list[str], separator: str, under_title: bool) -> bool:
     """Tell words above the table from a first row with a slip in it, which must not be dropped."""
-    cells = [cell for cell in _split(line, separator) if cell]
+    if under_title and all(map(_UNIT.fullmatch, cells)):
+        return True
+    cells = [cell for cell in cells if cell]
     words = [cell for cell in cells if not is_number(cell)]
     if all(map(_NO_VALUE.fullmatch, words)):
         return False
-    width = sum(map(bool, _split(last, separator)))
+    width = sum(map(bool, last))
     if len(cells) == width and len(words) < width:
         return (
             separator == " "
@@ -203,11 +244,11 @@ def _without_labels(
 ) -> np.ndarray:
     """Drop the row numbers that pandas and R write, and refuse what may be column numbers."""
     rows, columns = table.shape
-    numbered = any(np.array_equal(table[:, 0], np.arange(rows) + start) for start in (0, 1))
-    if numbered and columns > 1 and rows > 1:
-        unnamed = header is not None and len(header) == columns and not header[0]
-        if unnamed or (what == "gain" and columns == 2):
-            return table[:, 1:]
+    unnamed = header is not None and len(header) == columns and not header[0]
+    places = (0, 1) if what == "gain" and columns == 2 else (0,) if unnamed and columns > 1 else ()
+    for place in places if rows > 1 else ():
+        if any(np.array_equal(table[:, place], np.arange(rows) + start) for start in (0, 1)):
+            return np.delete(table, place, axis=1)
     counting = np.array_equal(table[0], np.arange(columns)) and "." not in first[1]
     if header is None and counting and columns > 2 and rows > 1 and table[1:].max() <= 1:
         raise ValueError(

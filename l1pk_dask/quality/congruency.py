@@ -22,6 +22,12 @@ def _frequencies(length: int) -> np.ndarray:
     return fft.fftfreq(length) * length / max(length - length % 2, 1)
 
 
+def _medians(pictures: np.ndarray) -> np.ndarray:
+    # NumPy's sort is vectorised, and several times as quick as its median.
+    ordered = np.sort(pictures.reshape(len(pictures), -1))
+    return (ordered[:, (ordered.shape[1] - 1) // 2] + ordered[:, ordered.shape[1] // 2]) / 2
+
+
 class PhaseCongruency:
     """The measure for pictures of one shape, on a scale of 0 to 255."""
 
@@ -46,18 +52,20 @@ class PhaseCongruency:
         return float(summed.sum(dtype=float) / (finest * np.log(2))) if finest else 0.0
 
     def __call__(self, picture: np.ndarray) -> np.ndarray:
+        """Measure (count, height, width)."""
         # No filter passes the mean. Without it a flat picture has no rounding error to respond to.
-        spectrum = fft.fft2((picture - picture.mean(dtype=float)).astype(np.float32))
+        mean = picture.mean(axis=(1, 2), dtype=float, keepdims=True)
+        spectrum = fft.fft2((picture - mean).astype(np.float32))
         energy = np.zeros(picture.shape, np.float32)
         amplitude = np.zeros(picture.shape, np.float32)
         for wedge, noise_gain in zip(self._wedges, self._noise_gains, strict=True):
-            responses = fft.ifft2(self._rings * (spectrum * wedge), overwrite_x=True)
+            responses = fft.ifft2(self._rings[:, None] * (spectrum * wedge), overwrite_x=True)
             sizes = np.abs(responses)
             amplitude += sizes.sum(axis=0)
-            noise = _NOISE_CUT * np.sqrt(np.median(np.square(sizes[0])) * noise_gain)
+            noise = _NOISE_CUT * np.sqrt(_medians(np.square(sizes[0])) * noise_gain)
             total = responses.sum(axis=0)
             # Turned by the mean phase, the real part agrees with it and the imaginary part strays.
             responses *= total.conj() * (1 / (np.abs(total) + np.float32(1e-4)))
             agreement = responses.real.sum(axis=0) - np.abs(responses.imag).sum(axis=0)
-            energy += np.maximum(agreement - np.float32(noise), 0)
+            energy += np.maximum(agreement - noise.astype(np.float32)[:, None, None], 0)
         return np.divide(energy, amplitude, out=np.zeros_like(energy), where=amplitude > 0)

@@ -8,7 +8,7 @@ from scipy import ndimage
 from l1pk_dask.quality.congruency import PhaseCongruency
 
 _YIQ = np.array([[0.299, 0.587, 0.114], [0.596, -0.274, -0.322], [0.211, -0.523, 0.312]])
-_SCHARR = np.outer([3, 10, 3], [1, 0, -1]) / 16
+_SCHARR = np.outer([3, 10, 3], [1, 0, -1])[None] / 16
 _CHROMA_POWER = 0.03
 
 
@@ -38,12 +38,14 @@ def _likeness(first: np.ndarray, second: np.ndarray, constant: float) -> np.ndar
 
 def _gradient(picture: np.ndarray) -> np.ndarray:
     across = ndimage.correlate(picture, _SCHARR, mode="constant")
-    down = ndimage.correlate(picture, _SCHARR.T, mode="constant")
+    down = ndimage.correlate(picture, _SCHARR.mT, mode="constant")
     return np.sqrt(across * across + down * down)
 
 
-def feature_similarity(truth: np.ndarray, estimate: np.ndarray, measure: PhaseCongruency) -> float:
-    """FSIM of two reduced frames, (1 or 3, height, width), on a scale of 0 to 255."""
+def feature_similarity(
+    truth: np.ndarray, estimate: np.ndarray, measure: PhaseCongruency
+) -> np.ndarray:
+    """FSIM of each pair of reduced frames, (1 or 3, count, height, width), from 0 to 255."""
     if len(truth) == 3:
         truth, estimate = np.tensordot(_YIQ, truth, 1), np.tensordot(_YIQ, estimate, 1)
     features = measure(truth[0]), measure(estimate[0])
@@ -55,4 +57,5 @@ def feature_similarity(truth: np.ndarray, estimate: np.ndarray, measure: PhaseCo
         likeness *= np.abs(chroma) ** _CHROMA_POWER
         likeness[chroma < 0] *= np.cos(np.pi * _CHROMA_POWER)
     weights = np.maximum(*features).astype(float)
-    return float(np.average(likeness, weights=weights if weights.any() else None))
+    weights[~weights.any(axis=(1, 2))] = 1
+    return np.average(likeness, axis=(1, 2), weights=weights)

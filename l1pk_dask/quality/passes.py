@@ -17,7 +17,8 @@ _BLOCK_SAMPLES = 2**20
 # Both arrays as read (twice, while they are decoded), and a float64 copy of each.
 _SAMPLE_BYTES = 48
 _SSIM_WINDOW, _SSIM_TILE, _SSIM_PIXEL_BYTES = 7, 512, 150
-_FSIM_PIXEL_BYTES = 400
+# Small frames go several at a time, or the calls would cost more than the arithmetic.
+_FSIM_PIXEL_BYTES, _FSIM_BATCH_PIXELS = 400, 2**15
 
 
 def grow_block(
@@ -126,7 +127,7 @@ class Features:
         self._strip_cells = max(_BLOCK_SAMPLES // cell_row, 1)
         reduced = -(-height // self._factor) * -(-width // self._factor)
         self.task_bytes = max(_BLOCK_SAMPLES, cell_row) * _SAMPLE_BYTES
-        self.task_bytes += reduced * _FSIM_PIXEL_BYTES
+        self.task_bytes += max(reduced, _FSIM_BATCH_PIXELS) * _FSIM_PIXEL_BYTES
 
     def tasks(self, truth: Any, estimate: Any, unit: float) -> list[Task]:
         from l1pk_dask.quality.features import cell_edges
@@ -156,10 +157,13 @@ class Features:
         pair = [np.concatenate(parts, axis=-2) for parts in zip(*strips, strict=True)]
         size = pair[0].shape[-2:]
         measure = PhaseCongruency(*size)
-        frames = (one.reshape(-1, self._layout.channels, *size) for one in pair)
-        scale = np.float64(255 / unit)
+        truth, estimate = (
+            one.reshape(-1, self._layout.channels, *size).swapaxes(0, 1) for one in pair
+        )
+        scale, count = np.float64(255 / unit), truth.shape[1]
+        step = max(_FSIM_BATCH_PIXELS // math.prod(size), 1)
+        batches = (np.s_[:, first : first + step] for first in range(0, count, step))
         scores = [
-            feature_similarity(truth * scale, estimate * scale, measure)
-            for truth, estimate in zip(*frames, strict=True)
+            feature_similarity(truth[at] * scale, estimate[at] * scale, measure) for at in batches
         ]
-        return sum(scores), len(scores)
+        return math.fsum(np.concatenate(scores)), count

@@ -4,7 +4,7 @@ import tifffile
 from skimage.metrics import structural_similarity
 
 from l1pk_dask import metrics
-from tests.cli.scenes import blurred, psnr, sharp
+from tests.cli.scenes import blurred, load_video, psnr, sharp
 
 
 def test_all_four_scores_across_formats(l1pk):
@@ -37,3 +37,14 @@ def test_a_tensor_has_frames_only_when_its_axes_are_named(l1pk):
     assert (ran.json["relative_error"], ran.json["ssim"]) == (pytest.approx(0.1), None)
     assert "--axes" in ran.err
     assert 0.9 < l1pk("compare a.npy b.npy --axes YXTZP --json").json["ssim"] < 1
+
+
+def test_frames_are_compared_whatever_layout_their_format_gave_them(l1pk):
+    np.save("colour.npy", sharp())
+    l1pk("convert colour.npy colour.ome.zarr")
+    assert l1pk("compare colour.npy colour.ome.zarr --json").json["relative_error"] == 0
+    np.save("grey.npy", grey := sharp()[..., 1])
+    l1pk("convert grey.npy grey.mp4")
+    found = l1pk("compare grey.npy grey.mp4 --data-range 255 --json --report page.html").json
+    assert found["psnr"] == pytest.approx(psnr(grey, load_video("grey.mp4").mean(axis=-1)))
+    l1pk("compare grey.npy colour.ome.zarr", status=2)

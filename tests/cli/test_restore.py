@@ -136,3 +136,10 @@ def test_inputs_and_outputs_may_be_in_an_object_store(l1pk):
             assert found["relative_error"] <= (0.01 if flags else 0)
         store.invalidate_cache()
         assert store.ls("bucket") == [f"bucket/{name}.zarr" for name in ("floats", "in", "kept")]
+
+
+def test_axes_that_are_guessed_are_told(l1pk):
+    np.save("last.npy", np.moveaxis(sharp(6), 0, -1))
+    said = l1pk("destripe last.npy out.npy --dry-run --quiet").err
+    assert "48 frames, 64 rows, 3 columns, 6 channels" in said
+    assert not l1pk("destripe last.npy out.npy --dry-run --axes YXST").err

@@ -226,3 +226,27 @@ def test_a_store_of_a_later_version_is_refused(tmp_path):
     (tmp_path / "a.zarr" / "zarr.json").write_text(json.dumps(header))
     with pytest.raises(ValueError, match="later version"):
         io.open_source(tmp_path / "a.zarr")
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_the_fields_of_a_matlab_struct(tmp_path, compressed):
+    inner = {"empty": np.zeros((0, 0)), "dark": np.uint8([[1, 2]])}
+    scan = {"title": "first", "cells": np.array([1, "a"], object), "more": inner, "frames": VALUES}
+    scipy.io.savemat(tmp_path / "a.mat", {"scan": scan, "rate": 25}, do_compression=compressed)
+    np.testing.assert_array_equal(read(f"{tmp_path}/a.mat::scan/frames"), VALUES, strict=True)
+    np.testing.assert_array_equal(read(f"{tmp_path}/a.mat::scan/more/dark"), [[1, 2]])
+    with pytest.raises(ValueError, match=r"scan/frames \(4, 5, 6\)"):
+        read(tmp_path / "a.mat")
+
+
+def test_doubles_that_matlab_stored_as_bytes_are_restored_as_doubles(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"v": VALUES.astype(np.uint8)})
+    content = bytearray(path.read_bytes())
+    content[144] = 6
+    path.write_bytes(content)
+    assert scipy.io.whosmat(path) == [("v", VALUES.shape, "double")]
+    source = io.open_source(path)
+    io.write(tmp_path / "b.mat", VALUES - 0.25, like=source)
+    np.testing.assert_array_equal(scipy.io.loadmat(tmp_path / "b.mat")["v"], VALUES - 0.25)
+    io.write(tmp_path / "b.npy", source.read(), like=source, unchanged=True)
+    assert np.load(tmp_path / "b.npy").dtype == scipy.io.loadmat(path)["v"].dtype

@@ -5,7 +5,7 @@ import av
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, ImageSequence
 
 from l1pk_dask import io
 from tests.io.clips import psnr, scene
@@ -79,10 +79,14 @@ def test_exif_rotation_is_applied_once(tmp_path, convert, orientation, suffix):
 
 
 @pytest.mark.parametrize("suffix", [".gif", ".png"])
-def test_an_animation_is_a_clip(tmp_path, suffix):
+def test_an_animation_is_a_clip(tmp_path, convert, suffix):
     first, *rest = (Image.fromarray(frame) for frame in scene()[..., 0])
-    first.save(tmp_path / f"a{suffix}", save_all=True, append_images=rest)
-    np.testing.assert_array_equal(read(tmp_path / f"a{suffix}"), scene()[..., 0])
+    durations = [40, 80, 40, 200, 50, 60]
+    first.save(tmp_path / f"a{suffix}", save_all=True, append_images=rest, duration=durations)
+    for path in (tmp_path / f"a{suffix}", convert(tmp_path / f"a{suffix}", f"b{suffix}")):
+        np.testing.assert_array_equal(read(path), scene()[..., 0])
+        with Image.open(path) as image:
+            assert [frame.info["duration"] for frame in ImageSequence.Iterator(image)] == durations
 
 
 def test_content_outranks_the_suffix(tmp_path):

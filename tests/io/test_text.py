@@ -68,6 +68,8 @@ def test_any_text_gives_a_table_or_a_message(content, what):
         "```csv\n０，０．１２５，0.5\n1.5,2,0.25\n```",
         "0;0,125;5.0e-1\n1,5;2;0.25",
         "k = [0 0.125 0.5; 1.5 2 0.25];",
+        "0 0.125 0.5;\n1.5 2 0.25;\n",
+        "Measured\nrow,a,b,c,remark\ntop,0,0.125,0.5,good\nlow,1.5,2,0.25,not so good\n",
     ],
 )
 def test_forms_that_programs_write(content):
@@ -84,6 +86,10 @@ def test_forms_that_programs_write(content):
         "1,02;0,98;1",
         "column,gain\n0,1.02\n1,0.98\n2,1\n",
         "Spalte;Faktor\n1;1,02\n2;0,98\n3;1\n",
+        '"row","gain"\n"0","1.02"\n"1","0.98"\n"2","1"\n',
+        "gain,row\n1.02,1\n0.98,2\n1,3\n",
+        "gain\n[-]\n1.02\n0.98\n1\n",
+        "gain,remark\n1.02,hot\n0.98,cold\n1,\n",
     ],
 )
 def test_gains_are_one_list(tmp_path, content):
@@ -102,6 +108,8 @@ def test_gains_are_one_list(tmp_path, content):
         ("1,,3\n4,5,6\n", "line 1 has an empty cell"),
         ("O.1,0.2,0.3\n4,5,6\n", "line 1: 'O.1'"),
         ("0.1,abc,0.3\n4,5,6\n", "line 1: 'abc'"),
+        ("1,2,3\n4,5,abc\n7,8,abc\n", "line 2: 'abc'"),
+        ("1,2,n/a\n4,5,n/a\n", "line 1: 'n/a'"),
         ("1.o2\n0.98\n", "line 1: '1.o2'"),
         ("#DIV/0!\n0.98\n", "line 1: '#DIV/0!'"),
         ("N/A\n0.98\n", "line 1: 'N/A'"),

@@ -109,6 +109,47 @@ def test_pixels_that_are_not_square(tmp_path, convert, caplog, suffix):
     assert (kept, "square pixels" in caplog.text) == (suffix != ".webm", suffix == ".webm")
 
 
+@pytest.mark.parametrize(
+    ("name", "codec", "pixels", "levels"),
+    [
+        ("a.avi", "rawvideo", "bgr24", 1),
+        ("a.avi", "rawvideo", "gray", 2),
+        ("a.avi", "mjpeg", "yuvj422p", 2),
+        ("a.mkv", "ffv1", "yuv422p10le", 1),
+    ],
+)
+def test_an_instruments_codec_is_kept(tmp_path, convert, name, codec, pixels, levels):
+    path = make(tmp_path / name, scene(6, 46, 62), codec, pixels, color_range=levels)
+    with av.open(str(out := convert(path, f"out/{name}"))) as container:
+        video = container.streams.video[0]
+        assert (video.codec_context.name, video.pix_fmt) == (codec, pixels)
+    assert [frame.time for frame in frames(out)] == [frame.time for frame in frames(path)]
+    assert psnr(shown(path), shown(out)) > 44
+
+
+def test_a_late_start_is_kept_to_the_tick(tmp_path, convert):
+    with av.open(str(path := tmp_path / "a.mp4"), "w", options={"movie_timescale": "30"}) as file:
+        stream = file.add_stream("mpeg4", rate=30, width=64, height=48)
+        for index, picture in enumerate(scene()):
+            frame = av.VideoFrame.from_ndarray(picture, format="rgb24")
+            frame.pts = index + 2
+            file.mux(stream.encode(frame))
+        file.mux(stream.encode())
+    assert frames(convert(path, "b.mp4"))[0].time == pytest.approx(2 / 30, abs=1e-9)
+
+
+def test_a_live_recording_is_read_unless_it_is_cut_off(tmp_path):
+    with av.open(str(path := tmp_path / "a.mkv"), "w", options={"live": "1"}) as file:
+        stream = file.add_stream("ffv1", rate=30, width=64, height=48)
+        for picture in scene():
+            file.mux(stream.encode(av.VideoFrame.from_ndarray(picture, format="rgb24")))
+        file.mux(stream.encode())
+    assert io.open_source(path).shape == scene().shape
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(ValueError, match="cut off"):
+        io.open_source(path)
+
+
 def test_a_lossless_input_stays_lossless(tmp_path, convert):
     path = make(tmp_path / "a.mkv", scene(), "ffv1", "bgr0")
     np.testing.assert_array_equal(shown(convert(path, "b.mkv")), scene())

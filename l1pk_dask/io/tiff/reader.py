@@ -155,7 +155,7 @@ def _shown(values: np.ndarray, page: Any, lone: bool, layout_only: bool = False)
     if lone:
         values = upright(values, page.tags.valueof(_ORIENTATION, 1))
     pixels = values[:1, :1] if layout_only else values
-    if page.photometric == _PALETTE:
+    if page.photometric == _PALETTE and page.samplesperpixel == 1:
         colours = page.colormap.T
         colours = (colours >> 8 if colours.max() > 255 else colours).astype(np.uint8)
         pixels = (colours[:, 0] if (colours == colours[:, :1]).all() else colours)[

@@ -35,6 +35,7 @@ _MEMORY = {
     "libvpx-vp9": (20e6, 62),
     "libsvtav1": (30e6, 32),
     "ffv1": (15e6, 28),
+    "mjpeg": (15e6, 12),
     "png": (15e6, 8),
     "rawvideo": (15e6, 4),
 }
@@ -90,8 +91,16 @@ def choose(target: Target) -> Encoding:
     chroma = facts.get("chroma") or "420"
     if width % 2 or height % 2:
         chroma = "444"
+    # Instruments write AVI in these two codecs, and their software reads no others.
+    plain = facts.get("codec") if muxer == facts.get("container") == "avi" and bits == 8 else None
     if muxer == "yuv4mpegpipe":
         codec, form = "rawvideo", _raw(target, packed, native, bits, facts)
+    elif plain == "rawvideo" and samples != 4:
+        codec, form = plain, "gray" if samples == 1 else "bgr24"
+    elif plain == "mjpeg" and not exact:
+        codec, form = plain, _planar(facts["chroma"] or "420", 8)
+    elif exact and _stays_yuv(target, muxer, facts):
+        codec, form = "ffv1", _planar(facts["chroma"], bits)
     elif exact:
         codec, form = _exact(target, muxer, packed, native)
     else:
@@ -106,6 +115,13 @@ def choose(target: Target) -> Encoding:
         raise ValueError(f"{target.path} cannot hold 10 bits at an odd size. Write .mp4 or .mkv.")
     options = _options(codec, exact, height * width)
     return Encoding(muxer, codec, form, display, form == native, options)
+
+
+def _stays_yuv(target: Target, muxer: str, facts: dict[str, Any]) -> bool:
+    """A restored lossless YUV clip keeps its depth, matrix and range, unless RGB is asked for."""
+    plain = not (target.lossless or target.unchanged or target.dtype_given)
+    square = tuple(facts.get("aspect") or (1, 1)) == (1, 1)
+    return plain and square and muxer == "matroska" and facts.get("pixels", "")[:4] == "yuv4"
 
 
 def _planar(chroma: str, bits: int) -> str:
@@ -193,5 +209,6 @@ def _options(codec: str, exact: bool, area: int) -> dict[str, str]:
             "row-mt": "1",
         },
         "libsvtav1": {"crf": "10", "preset": "8", "svtav1-params": "lp=1:pred-struct=1"},
+        "mjpeg": {"qmin": "1", "qmax": "1"},
         "ffv1": {"level": "3", "g": "1"} if area >= 2**14 else {"g": "1"},
     }.get(codec, {})

@@ -16,6 +16,7 @@ from l1pk_dask.io.limits import FRAME_PIXELS, check_length
 _DEMUXERS = "mov,matroska,avi,yuv4mpegpipe,h264,hevc,mpegts,mpeg,mpegvideo,m4v,flv,asf,ogg,mxf,ivf"
 # Each thread takes memory, which must not grow with the machine.
 THREADS = min(4, os.cpu_count() or 1)
+_SEGMENT = b"\x18\x53\x80\x67"
 _BOXES = (b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"sidx", b"mfra")
 
 
@@ -64,7 +65,7 @@ def check_whole(path: str) -> None:
         elif start[:4] == b"RIFF":
             check_length(path, _end_of_riff(file, size), size)
         elif start[:4] == b"\x1aE\xdf\xa3":
-            check_length(path, _end_of_matroska(file), size)
+            check_length(path, _end_of_matroska(file, size), size)
 
 
 def _end_of_boxes(file: BinaryIO, size: int) -> int:
@@ -94,15 +95,19 @@ def _end_of_riff(file: BinaryIO, size: int) -> int:
     return end
 
 
-def _end_of_matroska(file: BinaryIO) -> int:
+def _end_of_matroska(file: BinaryIO, size: int) -> int:
     end = 0
-    for _ in ("header", "segment"):
-        file.seek(end + 4)
-        head = file.read(8)
-        width = 9 - head[0].bit_length()
+    while end < size:
+        file.seek(end)
+        head = file.read(16).ljust(16, b"\x80")
+        name = 9 - head[0].bit_length()
+        width = 9 - head[name].bit_length()
+        if name > 4 or width > 8:
+            break
         unknown = 2 ** (7 * width) - 1
-        length = int.from_bytes(head[:width]) & unknown
-        if length == unknown:
-            return 0
-        end += 4 + width + length
+        length = int.from_bytes(head[name : name + width]) & unknown
+        # A live recording leaves the outer lengths unknown. Those of their parts then tell.
+        end += name + width + (0 if length == unknown else length)
+        if head.startswith(_SEGMENT) and length != unknown:
+            break
     return end

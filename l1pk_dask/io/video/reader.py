@@ -35,7 +35,7 @@ def read(path: str, key: str | None) -> Source:
         if first is None:
             raise EOFError("it holds no whole frame")
         facts |= pixels.describe(first) | {"darkening": pixels.darkening(first)}
-        codec = stream.codec_context.name
+        codec = facts["codec"] = stream.codec_context.name
         facts["exact"] = codec in _EXACT_CODECS or (codec == "h264" and first.format.is_rgb)
         aspect = stream.sample_aspect_ratio
         facts["aspect"] = aspect.as_integer_ratio() if aspect else None

@@ -75,7 +75,15 @@ def write(place: str, samples: Samples) -> None:
 
 def _encode(place: str, samples: Samples, encoding: Encoding, clock: _Clock) -> None:
     target, like, count = samples.target, samples.target.like, len(clock.times) - 1
-    options = {"mp4": {"movflags": "+faststart"}, "yuv4mpegpipe": {"strict": "unofficial"}}
+    # A late first frame is timed in the movie's own ticks, which are milliseconds unless told.
+    ticks = {"movie_timescale": str(math.lcm(1000, clock.tick.denominator))}
+    if not clock.times[0] or int(ticks["movie_timescale"]) > 10**6:
+        ticks = {}
+    options = {
+        "mp4": {"movflags": "+faststart", **ticks},
+        "mov": ticks,
+        "yuv4mpegpipe": {"strict": "unofficial"},
+    }
     with ExitStack() as stack:
         file: Any = f"file:{place}"
         if encoding.muxer == "yuv4mpegpipe":
@@ -135,6 +143,8 @@ def _colour(target: Target, encoding: Encoding) -> tuple[int, int]:
     facts = target.metadata.get("video", {})
     if not encoding.pixels.startswith("yuv"):
         return pixels.UNSPECIFIED if encoding.pixels.startswith("gray") else 0, pixels.FULL
+    if encoding.codec == "mjpeg":
+        return pixels.BT601, pixels.FULL
     if not facts.get("chroma"):
         # Players that ignore tags assume this one.
         return pixels.BT601, pixels.LIMITED
