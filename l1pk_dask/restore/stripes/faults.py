@@ -23,42 +23,62 @@ def runs(flags: np.ndarray) -> list[tuple[int, int]]:
     return list(zip(bounds[::2], bounds[1::2], strict=True))
 
 
-def find_lost(lines: np.ndarray) -> np.ndarray:
-    """Which of the (lines, samples) are dead, stuck or too dim to invert."""
+def find_lost(lines: np.ndarray, zero: np.ndarray) -> np.ndarray:
+    """Which of the (lines, samples) are dead, stuck, too dim to invert, or nothing but noise.
+
+    `zero` marks the lines that read exactly 0 throughout.
+    """
     count = len(lines)
     level, contrast = lines.mean(axis=1), lines.std(axis=1)
     flat = np.ptp(lines, axis=1) == 0
     nearby = sliding_window_view(np.pad(contrast, _WIDEST + 1, "reflect"), _WIDEST + 2).max(axis=1)
     around = np.minimum(nearby[:count], nearby[-count:])
-    margin = 0.03 * np.ptp(lines)
-    at_rail = (level <= lines.min() + margin) | (level >= lines.max() - margin)
 
-    dull = runs((contrast < _DIMMEST * around) | (flat & (around > 0)))
-    # A lost line ends abruptly. Contrast that fades away is the scene's.
-    sharp = [
-        (start, stop)
-        for start, stop in dull
-        if all(
-            contrast[start:stop].max() < 2 * _DIMMEST * contrast[beside]
-            for beside in (start - 1, stop)
-            if 0 <= beside < count
+    dim = contrast < _DIMMEST * around
+    blank = ~dim & (contrast < _DIMMEST * np.median(contrast))
+
+    def abrupt(start: int, stop: int) -> bool:
+        """Contrast that fades away, or that dips on both sides first, is the scene's."""
+        beside = [j for j in (start - 1, stop) if 0 <= j < count]
+        if not beside or (blank & (np.abs(level - level[start]) < 0.5))[beside].any():
+            return False
+        return flat[start:stop].all() or (
+            contrast[start:stop].max() < 2 * _DIMMEST * contrast[beside].min()
+            and contrast[beside].max() > 0.6 * around[start:stop].min()
         )
-    ]
-    inside = [(start, stop) for start, stop in sharp if start > 0 and stop < count]
-    single = [run for run in inside if run[1] - run[0] == 1]
-    wide = [run for run in inside if run[1] - run[0] > 1]
+
+    # Lines that are exactly constant are runs of their own, whatever lies next to them.
+    dull = [run for run in runs(flat) + runs(dim & ~flat) if abrupt(*run)]
+    inside = [(start, stop) for start, stop in dull if start > 0 and stop < count]
+    single = [start for start, stop in inside if stop - start == 1]
+    wide = [(start, stop) for start, stop in inside if stop - start > 1]
     lost = np.zeros(count, bool)
-    for start, _ in single:
-        lost[start] = True
-    # Many wide runs are a fence. Faults that wide are rare, and mostly black or white.
+    lost[single] = True
+    # Many wide runs are a fence. A few are posts, unless they read zero or the sensor has faults.
     if len(wide) <= max(3, len(single)):
         for start, stop in wide:
-            lost[start:stop] = stop - start == 2 or at_rail[start:stop].all()
-    # Much footage has a dark rim, which is a fault only if it is constant or has company.
-    for start, stop in sharp:
-        if stop - start == 1 and start in (0, count - 1):
-            lost[start] = bool(single) or (flat[start] and not wide)
-    return lost
+            width, constant = stop - start, flat[start:stop].all()
+            lost[start:stop] = (
+                (zero[start:stop].all() and width <= max(_WIDEST, count // 12))
+                or (bool(single) and width <= (_WIDEST if constant else 2))
+                or (constant and width == 2 and level[start] == lines.max())
+            )
+    # Much footage has a dark rim. It is a fault only if it is as dull as the faults inside.
+    dullest = 1.5 * contrast[lost].max(initial=0)
+    for start, stop in dull:
+        if (start == 0 or stop == count) and stop - start <= (2 if lost.any() else 1):
+            lost[start:stop] = (contrast[start:stop] <= dullest).all() and (lost.any() or not wide)
+    return lost | _only_noise(lines, level, contrast)
+
+
+def _only_noise(lines: np.ndarray, level: np.ndarray, contrast: np.ndarray) -> np.ndarray:
+    """Single lines that are like neither their neighbours, which agree, nor their own past."""
+    unit = (lines - level[:, None]) / np.where(contrast > 0, contrast, 1)[:, None]
+    near, far = (np.einsum("ns,ns->n", unit[k:], unit[:-k]) / lines.shape[1] for k in (1, 2))
+    own = np.einsum("ns,ns->n", unit[1:-1, 1:], unit[1:-1, :-1]) / lines.shape[1]
+    unlike = np.abs([near[1:], near[:-1], own]).max(axis=0) < 0.25
+    loud = contrast[1:-1] > 0.5 * np.minimum(contrast[2:], contrast[:-2])
+    return np.pad(unlike & loud & (far > 0.8) & (lines.shape[1] >= 32), 1)
 
 
 def find_jumps(
@@ -74,7 +94,15 @@ def find_jumps(
         faulty, edges = _cheapest_story(steps, variance, 1, blurred)
     suspects = runs(faulty)
     rails = lines.min(), lines.max()
-    ghosts = [_would_leave_ghost(lines, rails, steps, *run) for run in suspects]
+    # Among the bars of a fence, a narrow gap looks like a fault.
+    bars = np.flatnonzero(edges[2:-2]) + 2
+    fence = len(bars) > max(5, 2 * len(suspects))
+    ghosts = [
+        _would_leave_ghost(lines, rails, steps, start, stop)
+        or _shows_something_else(lines, rails, start, stop)
+        or (fence and np.abs(bars - start).min() <= 2 * _WIDEST)
+        for start, stop in suspects
+    ]
     for (start, stop), ghost in zip(suspects, ghosts, strict=True):
         # Where most are wires, so are the few that happen to hide it.
         if ghost or 2 * sum(ghosts) > len(ghosts):
@@ -84,8 +112,12 @@ def find_jumps(
     sizes = [np.abs(steps[start - 1, 0]) for start, _ in runs(faulty)]
     if len(sizes) >= 3:
         for rim, inward in ((0, 1), (-1, -2)):
-            if edges[rim] and not edges[inward] and abs(steps[rim, 0]) > np.median(sizes) / 2:
+            if not edges[rim] or abs(steps[rim, 0]) < np.median(sizes) / 2:
+                continue
+            if not edges[inward]:
                 faulty[rim], edges[rim] = True, False
+            elif steps[rim, 0] * steps[inward, 0] < 0:
+                faulty[inward], edges[inward] = True, False
     return faulty, edges
 
 
@@ -141,3 +173,17 @@ def _would_leave_ghost(
         agrees &= (expected > 0.3 * expected.mean()) & (rails[0] < lines[j])
         agrees &= lines[j] < rails[1]
     return bool(agrees.mean() > 0.08)
+
+
+def _shows_something_else(
+    lines: np.ndarray, rails: tuple[float, float], start: int, stop: int
+) -> bool:
+    """Whether no gain and offset make a run as like its neighbours as they are like theirs."""
+    six = lines[np.clip([start - 2, start - 1, start, stop - 1, stop, stop + 1], 0, len(lines) - 1)]
+    six = six[:, ((six > rails[0]) & (six < rails[1])).all(axis=0)]
+    # Means of eight, since a dim line is noisier than its neighbours and still the same scene.
+    six = six[:, : six.shape[1] // 8 * 8].reshape(6, -1, 8).mean(axis=2)
+    if six.shape[1] < 8 or not np.ptp(six, axis=1).all():
+        return False
+    outer, before, _, after, other = 1 - np.diagonal(np.corrcoef(six), 1) ** 2
+    return bool(before + after > 1.8 * (outer + other) + 0.02)

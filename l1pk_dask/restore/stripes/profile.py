@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SLOPE_MEMORY = 0.85  # the correlation of the scene's slope from one step to the next
-_ERROR = 0.02  # the variance of a step's error, over that of its samples
-_USUAL_SLOPE = np.log(0.05)  # likewise for the slope, in most footage
+_SLOPE_MEMORY = 0.93  # the correlation of the scene's slope from one step to the next
+_ERROR = 0.007  # the variance of a step's error, over that of its samples
+_USUAL_SLOPE = np.log(0.08)  # likewise for the slope, in most footage
 
 
 class Strength(NamedTuple):
@@ -46,24 +46,25 @@ class Chain:
     faulty: np.ndarray  # (lines,): lines that may be off by any amount
     scale: np.ndarray  # (lines,): the stripes' local strength over their usual one
 
-    def fit(self, start: Strength, highest: Strength) -> tuple[Strength, np.ndarray]:
-        """The likeliest strength up to `highest`, and the (lines, 2) stripes that it implies."""
+    def likeliest(self, start: Strength, highest: Strength) -> Strength:
+        """Search from `start`, one coordinate at a time, and no further than `highest`."""
         fixed = self._fixed_terms()
         lowest = Strength(-12, -12, -3, -8, -0.95)
         now = np.clip(start, lowest, highest)
-        cost, stripes = self._solve(fixed, Strength(*now))
+        cost, _ = self._solve(fixed, Strength(*now))
         for stride in (1, 0.5, 0.25):
             for i in range(len(now)):
                 for move in np.array([1, -1]) * stride * _STRIDES[i]:
                     for _ in range(4):
                         trial = np.clip(now + move * (np.arange(len(now)) == i), lowest, highest)
-                        trial_cost, trial_stripes = self._solve(fixed, Strength(*trial))
+                        trial_cost, _ = self._solve(fixed, Strength(*trial))
                         if not trial_cost < cost - _EVIDENCE[i]:
                             break
-                        now, cost, stripes = trial, trial_cost, trial_stripes
-        return Strength(*now), stripes
+                        now, cost = trial, trial_cost
+        return Strength(*now)
 
     def stripes(self, strength: Strength) -> np.ndarray:
+        """The (lines, 2) posterior mean."""
         return self._solve(self._fixed_terms(), strength)[1]
 
     def _fixed_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -46,7 +46,7 @@ def task_bytes(layout: Layout, itemsize: int) -> int:
         lines * min(2 * _wanted(lines), math.prod(layout.extent) // lines)
         for lines in (height, width)
     )
-    return samples * (layout.channels * itemsize + 12) + 4000 * max(height, width)
+    return samples * (layout.channels * (itemsize + 8) + 36) + 4000 * max(height, width)
 
 
 def _wanted(lines: int) -> int:

@@ -17,14 +17,16 @@ class Guess(NamedTuple):
     blurred: bool  # whether a stripe is wider than a line, as behind a scintillator
 
 
-def first_guess(steps: np.ndarray, roughness: float) -> Guess:
+def first_guess(steps: np.ndarray, roughness: float, explained: np.ndarray | None = None) -> Guess:
     """Judge (lines − 1, 2) steps, whose samples scatter by `roughness`.
 
     White stripes show equally in first and higher differences. A smooth scene shows only in the
-    first, and sparse edges mostly in the higher ones.
+    first, and sparse edges mostly in the higher ones. Steps that are `explained`, by an edge or a
+    faulty line, say nothing about the strength.
     """
-    coarse = _deviation(steps) / np.sqrt(2)
-    fine = _deviation(np.diff(steps, 2, axis=0)) / np.sqrt(20)
+    plain = steps if explained is None or (~explained).sum() < 8 else steps[~explained]
+    coarse = _deviation(plain) / np.sqrt(2)
+    fine = _deviation(np.diff(plain, 2, axis=0)) / np.sqrt(20)
     strength, even = np.minimum(coarse, fine), np.ones(len(steps) + 1)
     if len(steps) < _WINDOW:
         return Guess(strength, even, False)
@@ -38,7 +40,7 @@ def first_guess(steps: np.ndarray, roughness: float) -> Guess:
         if unique[0] < 0.4 * coarse[0] or fine[0] < 0.3 * coarse[0]:
             finest = _deviation(np.diff(steps, 6, axis=0)) / np.sqrt(3432)
             return Guess(np.min([strength, unique, finest], axis=0), even, False)
-    if fine[0] < 0.5 * roughness:
+    if strength[0] < 0.5 * roughness:
         return Guess(strength, even, False)
 
     # The stripes stand clear of the scene, so their finer traits can be trusted.
