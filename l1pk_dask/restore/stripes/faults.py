@@ -103,9 +103,10 @@ def find_jumps(
         or (fence and np.abs(bars - start).min() <= 2 * _WIDEST)
         for start, stop in suspects
     ]
+    # Where most are wires, so are the few that happen to hide it. Likewise for faults.
+    mostly_wires, mostly_faults = 2 * sum(ghosts) > len(ghosts), 4 * sum(ghosts) + 4 < len(ghosts)
     for (start, stop), ghost in zip(suspects, ghosts, strict=True):
-        # Where most are wires, so are the few that happen to hide it.
-        if ghost or 2 * sum(ghosts) > len(ghosts):
+        if mostly_wires or (ghost and not mostly_faults):
             faulty[start:stop] = False
             edges[start - 1 : stop] = True
     # A jump at the rim has one side only. It is a fault if the sensor has others like it.
