@@ -29,7 +29,13 @@ _LOCAL_SETTINGS = {
     # The sampling profiler takes time from every task.
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.dashboard.tasks.task-stream-length": 2000,
+    # At Dask's own rates, monitors take a seventh of a core from two workers.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.disk": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "250ms",
+    "distributed.scheduler.active-memory-manager.start": False,
 }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import time
 from collections.abc import Collection, Mapping, Sequence
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import l1pk_dask
-from l1pk_dask.runtime import checks, inputs
+from l1pk_dask.runtime import checks, inputs, recut
 from l1pk_dask.runtime.arrays import anchored, is_dask, open_zarr
 from l1pk_dask.runtime.folder import Folder, RemoteFolder
 from l1pk_dask.runtime.manifest import FORMAT_VERSION, Manifest, jsonable
@@ -59,6 +60,7 @@ class Job:
         self._given = dict(self.inputs)
         self._parameters = parameters
         self._result: Any = None
+        self._shares_folder = True  # whether tasks can reach the work folder
 
     def budget(self, smallest_task: int, state: int, result: int) -> Budget:
         """Share out the memory, or refuse with the figure that would do.
@@ -116,8 +118,8 @@ class Job:
         if isinstance(self.executor, Workers):
             self.executor.transit = share.transit
             checks.check_versions(self.executor.client)
-            stores = self.options.out is not None or not plan.in_memory
-            work = self.workspace.folder if stores else None
+            self._shares_folder = self.options.out is not None or not plan.in_memory
+            work = self.workspace.folder if self._shares_folder else None
             checks.check_stores(self.executor.client, self.inputs, work)
         for name in self.inputs:
             if name not in self.surveys:
@@ -199,10 +201,31 @@ class Job:
             if label is not None:
                 self.progress(label, len(done), len(tasks))
 
+        pending, copies = self._recut([tasks[place] for place in places])
         if label is not None:
             self.progress(label, len(done), len(tasks))
-        self.executor.run([tasks[place] for place in places], finished, singly=resumable)
+        self.executor.run(pending, finished, singly=resumable)
+        self.release(*copies)
         return summaries
+
+    def _recut(self, tasks: list[Task]) -> tuple[list[Task], list[Any]]:
+        """Turn the tasks to copies of the inputs whose chunks suit them badly, if there is room."""
+        copies: list[Any] = []
+        if self.plan is None or len(tasks) < 4 or not self._shares_folder:
+            return tasks, copies
+        needed = self.plan.disk
+        for name, array in self.inputs.items():
+            way = recut.choose(array, tasks, self.plan.task_bytes) if is_shared(array) else None
+            if way is not None and self.workspace.has_room(needed := needed + 2 * array.nbytes):
+                copies.append(self.workspace.create(array.shape, array.dtype, way.chunks, False))
+                self._execute(way.tasks(array, copies[-1]), f"Rechunking {name}")
+                tasks = recut.redirected(tasks, array, copies[-1])
+        return tasks, copies
+
+    def _execute(self, tasks: list[Task], label: str) -> None:
+        done = itertools.count(1)
+        self.progress(label, 0, len(tasks))
+        self.executor.run(tasks, lambda *_: self.progress(label, next(done), len(tasks)))
 
     def _finished(self, label: str, tasks: Sequence[Task]) -> set[int]:
         done = self.workspace.finished.setdefault(label, set())

@@ -93,11 +93,11 @@ def bundled(tasks: Sequence[Task], slots: int) -> list[tuple[int, Task]] | None:
     Bundles shrink towards the end, so that all workers finish together. Returns each with the
     place of its first task, or None if the tasks are few, carry data or depend on others.
     """
-    if len(tasks) < 8 * slots or not all(map(_stands_alone, tasks)):
+    if len(tasks) < 4 * slots or not all(map(_stands_alone, tasks)):
         return None
     bundles, start = [], 0
     while start < len(tasks):
-        size = max(1, min(_LARGEST_BUNDLE, (len(tasks) - start) // (4 * slots)))
+        size = max(1, min(_LARGEST_BUNDLE, (len(tasks) - start) // (2 * slots)))
         bundles.append((start, Task(_Bundle(tasks[start : start + size]), ())))
         start += size
     return bundles

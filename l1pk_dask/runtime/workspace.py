@@ -64,15 +64,19 @@ class Workspace:
 
     def require_room(self, needed: int) -> None:
         """Refuse a job that the disk cannot hold."""
-        if not needed:
-            return
-        folder = self._folder or Folder.at(_temporary_root()) / "l1pk"
-        if (room := folder.room()) is not None and room < needed:
+        if needed and not self.has_room(needed):
             remedy = "put out on another disk" if self.out else "set TMPDIR to another disk"
             raise ValueError(
-                f"This job needs {format_bytes(needed)} of disk at {folder.url}, and "
-                f"{format_bytes(room)} is free. Make room, or {remedy}."
+                f"This job needs {format_bytes(needed)} of disk at {self._place().url}, and "
+                f"{format_bytes(self._place().room() or 0)} is free. Make room, or {remedy}."
             )
+
+    def has_room(self, needed: int) -> bool:
+        """Tell whether the work folder could hold so many bytes in all."""
+        return (room := self._place().room()) is None or room >= needed
+
+    def _place(self) -> Folder:
+        return self._folder or Folder.at(_temporary_root()) / "l1pk"
 
     def take(self) -> None:
         """Lock the folder beside `out`."""
