@@ -10,14 +10,14 @@ import numpy as np
 from l1pk_dask.algebra.face_svd import decompose, rounding_level, singular_values
 from l1pk_dask.algebra.layout import (
     as_tensor,
-    face_ranges,
     from_faces,
+    map_slabs,
     to_faces,
     whole_faces,
     whole_tubes,
 )
 from l1pk_dask.algebra.transforms import Transform, make_transform
-from l1pk_dask.runtime import float_dtype, is_dask, map_threads
+from l1pk_dask.runtime import float_dtype, is_dask
 
 
 def tsvd(X: Any, transform: Any = "fft", full_matrices: bool = False) -> tuple[Any, Any, Any]:
@@ -51,7 +51,7 @@ def tsvd(X: Any, transform: Any = "fft", full_matrices: bool = False) -> tuple[A
             meta=(faces._meta, faces._meta.real[..., 0:0].sum(axis=-1), faces._meta),
         )
     else:
-        parts = map_threads(lambda own: decompose(faces[own], full_matrices), face_ranges(faces))
+        parts = map_slabs(lambda _, slab: decompose(slab, full_matrices), faces)
         left, values, right = (np.concatenate(factor) for factor in zip(*parts, strict=True))
     U, V = (
         from_faces(_apply_to_tubes(_pair_up, factor, L), L)
@@ -105,9 +105,7 @@ def _on_diagonal(tubes: Any, matrix: tuple[int, int]) -> Any:
 def face_values(faces: Any) -> Any:
     """The (count, k) singular values of NumPy or Dask faces."""
     if not is_dask(faces):
-        return np.concatenate(
-            map_threads(lambda own: singular_values(faces[own]), face_ranges(faces))
-        )
+        return np.concatenate(map_slabs(lambda _, slab: singular_values(slab), faces))
     faces = whole_faces(faces)
     return faces.map_blocks(
         lambda chunk: singular_values(np.require(chunk, requirements="CW")),

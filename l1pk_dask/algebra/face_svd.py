@@ -6,7 +6,7 @@ from math import log2, sqrt
 
 import numpy as np
 
-from l1pk_dask.kernels.jacobi import decompose_faces, lower_faces, measure_faces
+from l1pk_dask.kernels.jacobi import decompose_faces, lower_faces, measure_faces, workspace
 
 # LAPACK is quicker once a face's short side is longer than this.
 _JACOBI_SIDE = 12
@@ -22,18 +22,11 @@ def rounding_level(shape: tuple[int, ...], dtype: np.dtype) -> float:
     return float(np.finfo(dtype).eps) * growth
 
 
-def _workspace(faces: np.ndarray) -> np.ndarray | None:
-    shape = sorted(faces.shape[1:])
-    if shape[0] > _JACOBI_SIDE:
-        return None
-    return np.empty(shape, np.result_type(faces.dtype, np.float64))
-
-
 def singular_values(faces: np.ndarray) -> np.ndarray:
     """(faces, min(rows, columns)) values, largest first."""
     values = np.empty((len(faces), min(faces.shape[1:])), faces.real.dtype)
-    if (work := _workspace(faces)) is not None:
-        measure_faces(faces, work, values)
+    if values.shape[1] <= _JACOBI_SIDE:
+        measure_faces(faces, workspace(faces), values)
     else:
         values[...] = np.linalg.svd(faces, compute_uv=False) if _is_finite(faces) else np.nan
     return values
@@ -42,13 +35,12 @@ def singular_values(faces: np.ndarray) -> np.ndarray:
 def decompose(faces: np.ndarray, full: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """U, σ and Vᴴ of each face, as `numpy.linalg.svd` gives them."""
     count, rows, columns = faces.shape
-    work = _workspace(faces)
-    if work is None or (full and rows != columns):
+    if (size := min(rows, columns)) > _JACOBI_SIDE or (full and rows != columns):
         return np.linalg.svd(faces, full_matrices=full)
-    left = np.empty((count, rows, len(work)), faces.dtype)
-    values = np.empty((count, len(work)), faces.real.dtype)
-    right = np.empty((count, len(work), columns), faces.dtype)
-    decompose_faces(faces, work, left, values, right)
+    left = np.empty((count, rows, size), faces.dtype)
+    values = np.empty((count, size), faces.real.dtype)
+    right = np.empty((count, size, columns), faces.dtype)
+    decompose_faces(faces, workspace(faces), left, values, right)
     return left, values, right
 
 
@@ -58,8 +50,8 @@ def lower(faces: np.ndarray, cuts: float | np.ndarray, out: np.ndarray) -> np.nd
     One number is a soft threshold. An array is subtracted value by value, whatever sign results.
     """
     floor = -np.inf if isinstance(cuts, np.ndarray) else 0.0
-    if (work := _workspace(faces)) is not None:
-        lower_faces(faces, work, np.full((len(faces), len(work)), cuts, float), floor, out)
+    if (size := min(faces.shape[1:])) <= _JACOBI_SIDE:
+        lower_faces(faces, workspace(faces), np.full((len(faces), size), cuts, float), floor, out)
     elif not _is_finite(faces):
         out[...] = np.nan
     else:

@@ -84,12 +84,23 @@ def transform_tubes(
     return faces
 
 
+def transform_in_order(tensor: np.ndarray, transform: Transform, dtype: np.dtype) -> np.ndarray:
+    """The same faces, as a view of (rows, columns, count). That spares the data a transposition."""
+    faces = tubes_of(np.empty((*tensor.shape[:2], transform.count), transform.dtype(dtype)))
+
+    def fill(tile: tuple[slice, ...]) -> None:
+        transform.forward(tubes_of(np.asarray(tensor[tile], dtype)), faces[:, *tile])
+
+    map_threads(fill, tube_tiles(tensor.shape))
+    return faces
+
+
 def restore_tubes(faces: np.ndarray, transform: Transform, each: Each = map) -> np.ndarray:
     """The tensor whose transformed faces these are."""
     tensor = np.empty((*faces.shape[1:], *transform.faces), faces.real.dtype)
 
     def fill(tile: tuple[slice, ...]) -> None:
-        transform.inverse(faces[:, *tile].copy(), tubes_of(tensor[tile]))
+        transform.inverse(faces[:, *tile].copy("K"), tubes_of(tensor[tile]))
 
     list(each(fill, tube_tiles(tensor.shape)))
     return tensor
@@ -98,7 +109,7 @@ def restore_tubes(faces: np.ndarray, transform: Transform, each: Each = map) -> 
 def to_faces(tensor: Any, transform: Transform, dtype: np.dtype) -> Any:
     """The transformed faces of a NumPy or Dask tensor. Dask's come in chunks of whole tubes."""
     if not is_dask(tensor):
-        return transform_tubes(tensor, transform, dtype, map_threads)
+        return transform_in_order(tensor, transform, dtype)
     import dask.array as da
 
     # Chunks are sized in bytes, so they must be sized in the dtype that the work is done in.
@@ -140,8 +151,9 @@ def whole_faces(faces: Any) -> Any:
     return faces.rechunk(("auto", -1, -1))
 
 
-def face_ranges(faces: np.ndarray) -> list[slice]:
-    """Shares of a stack of faces for this process's threads."""
+def map_slabs(function: Callable[[slice, np.ndarray], Any], faces: np.ndarray) -> list[Any]:
+    """Call `function` on this process's threads, with ranges of faces and a copy of each."""
     work = faces.size * min(faces.shape[1:])
-    shares = min(len(faces), 4 * thread_count(), max(1, work // 2**15))
-    return [region[0] for region in regions(faces.shape[:1], (-(-len(faces) // shares),))]
+    shares = max(min(4 * thread_count(), work // 2**15), faces.size // _TILE_ENTRIES, 1)
+    slabs = regions(faces.shape[:1], (-(-len(faces) // shares),))
+    return map_threads(lambda own: function(own[0], faces[own].copy()), slabs)

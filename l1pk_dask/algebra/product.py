@@ -14,12 +14,16 @@ from l1pk_dask.algebra.layout import (
     as_tensor,
     from_faces,
     to_faces,
+    transform_tubes,
     tube_tiles,
     tubes_of,
 )
 from l1pk_dask.algebra.transforms import Fourier, Transform, make_transform
-from l1pk_dask.kernels.products import multiply_faces
+from l1pk_dask.kernels.products import multiply_faces, multiply_tubes
 from l1pk_dask.runtime import float_dtype, is_dask, map_threads
+
+# With a side up to this long, a product is quickest with its faces across the vector lanes.
+_THIN = 12
 
 
 def tprod(A: Any, X: Any, transform: Any = "fft") -> Any:
@@ -52,11 +56,14 @@ def tprod(A: Any, X: Any, transform: Any = "fft") -> Any:
             "of A must match the first of X."
         )
     L, dtype = make_transform(transform, A.shape[2:]), float_dtype(A.dtype, X.dtype)
-    if not (is_dask(A) or is_dask(X)):
-        return _multiply(to_faces(A, L, dtype), to_faces(X, L, dtype), L, map_threads)
-    import dask.array as da
+    if is_dask(A) or is_dask(X):
+        import dask.array as da
 
-    return _multiply_lazily(*(to_faces(da.asarray(T), L, dtype) for T in (A, X)), L)
+        return _multiply_lazily(*(to_faces(da.asarray(T), L, dtype) for T in (A, X)), L)
+    if min(A.shape[0], A.shape[1], X.shape[1]) <= _THIN <= L.count:
+        return _multiply_thin(to_faces(A, L, dtype), to_faces(X, L, dtype), L)
+    a, x = (transform_tubes(T, L, dtype, map_threads) for T in (A, X))
+    return _multiply(a, x, L, map_threads)
 
 
 def check_same_faces(a: tuple[int, ...], other: tuple[int, ...], name: str) -> None:
@@ -79,6 +86,21 @@ def _multiply(a: np.ndarray, x: np.ndarray, transform: Transform, each: Each = m
 
     # A long inner axis makes the product the cost, and BLAS needs large tiles for its speed.
     list(each(fill, tube_tiles(product.shape, least_rows=max(1, a.shape[2] // 2))))
+    return product
+
+
+def _multiply_thin(a: np.ndarray, x: np.ndarray, transform: Transform) -> np.ndarray:
+    """The same for faces that lie in memory as (rows, columns, count)."""
+    product = np.empty((a.shape[1], x.shape[2], *transform.faces), a.real.dtype)
+    left, right = a.transpose(1, 2, 0), x.transpose(1, 2, 0)
+
+    def fill(tile: tuple[slice, ...]) -> None:
+        out = product[tile]
+        faces = np.empty((*out.shape[:2], len(a)), a.dtype)
+        multiply_tubes(left, right, tile[0].start, tile[1].start, faces)
+        transform.inverse(tubes_of(faces), tubes_of(out))
+
+    map_threads(fill, tube_tiles(product.shape))
     return product
 
 

@@ -1,7 +1,7 @@
 """The transform L of modes 3 to m, between real tubes and a stack of faces.
 
 Both sides have their face axes first: tubes are (n3, …, nm, rows, columns), with any strides, and
-transformed faces are contiguous (count, rows, columns).
+transformed faces are (count, rows, columns).
 """
 
 from __future__ import annotations
@@ -86,7 +86,7 @@ class Entries(Transform):
 
 
 class Fourier(Transform):
-    """The unnormalised FFT. Of the longest axis, only the non-redundant half is stored."""
+    """The unnormalised FFT. Of one axis, only the non-redundant half is stored."""
 
     name = "fft"
     is_complex = True
@@ -94,7 +94,7 @@ class Fourier(Transform):
     def __init__(self, faces: tuple[int, ...]) -> None:
         super().__init__(faces)
         self.rho = float(prod(faces))
-        self.axes = tuple(sorted(self.axes, key=faces.__getitem__))
+        self.axes = tuple(sorted(self.axes, key=lambda axis: _halving_merit(faces[axis])))
         self.halved = self.axes[-1]
         self.length = faces[self.halved]
         self.kept = tuple(n // 2 + 1 if a == self.halved else n for a, n in enumerate(faces))
@@ -124,6 +124,11 @@ class Fourier(Transform):
             out=out,
             allow_overwriting_input=True,
         )
+
+
+def _halving_merit(length: int) -> tuple[bool, int]:
+    """A long axis saves the most, and real FFTs are slow at lengths with a large prime factor."""
+    return length >= 16 and ducc0.fft.good_size(length, True) == length, length
 
 
 class Cosine(Transform):

@@ -16,7 +16,19 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     Pass it writable C-contiguous arrays. Any other kind is another type, and compiles again.
     """
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST, "error_model": "numpy"}
+    return _compiled(function, _nrt=True)
+
+
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that makes no arrays, and so need not count references to them.
+
+    The counts are atomic, and for a tiny face they cost more than its arithmetic.
+    """
+    return _compiled(function, _nrt=False)
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    options |= {"nogil": True, "fastmath": _FAST, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

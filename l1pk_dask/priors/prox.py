@@ -12,8 +12,8 @@ from l1pk_dask.algebra.face_svd import lower
 from l1pk_dask.algebra.layout import (
     as_finite,
     as_tensor,
-    face_ranges,
     from_faces,
+    map_slabs,
     to_faces,
     whole_faces,
 )
@@ -21,7 +21,7 @@ from l1pk_dask.algebra.transforms import make_transform
 from l1pk_dask.priors.lowrank import LowRank, share
 from l1pk_dask.priors.sparse import Sparse
 from l1pk_dask.priors.threshold import PASSES, Bracket, check_penalty, published_threshold
-from l1pk_dask.runtime import float_dtype, is_dask, map_threads
+from l1pk_dask.runtime import float_dtype, is_dask
 
 
 def prox_l1p(Z: Any, lam: float, p: float = 1, *, as_published: bool = False) -> Any:
@@ -78,7 +78,11 @@ def prox_nuclear_l1p(
     if is_dask(faces):
         faces = _after(whole_faces(faces), cuts)
         return from_faces(faces.map_blocks(_shrink_faces, cuts, meta=faces._meta), L)
-    map_threads(lambda own: lower(faces[own], share(cuts, own), faces[own]), face_ranges(faces))
+
+    def shrink(own: slice, slab: np.ndarray) -> None:
+        faces[own] = lower(slab, share(cuts, own), slab)
+
+    map_slabs(shrink, faces)
     return from_faces(faces, L)
 
 

@@ -13,6 +13,7 @@ from l1pk_dask.kernels.shrinkage import change_and_size
 from l1pk_dask.operators.base import System
 from l1pk_dask.priors.base import NoPrior
 from l1pk_dask.runtime import Task
+from l1pk_dask.solver.conjugate import Line, Move, Searched
 from l1pk_dask.solver.equations import Measured, Piece, Region
 from l1pk_dask.solver.loop import Prior, Step, iterate
 from l1pk_dask.solver.momentum import Accumulated
@@ -107,13 +108,17 @@ def _scaled(problem: Problem, part: Part, array: np.ndarray | None) -> np.ndarra
     return array * part.scale
 
 
+def _both(problem: Problem, part: Part) -> tuple[np.ndarray, np.ndarray]:
+    return _scaled(problem, part, part.dual), _scaled(problem, part, part.last)
+
+
 def _accumulated(problem: Problem, part: Part) -> Accumulated:
     last = None if problem.rule.name is None else _scaled(problem, part, part.last)
     weights = problem.domain.weights(part.region[0])
     return Accumulated(problem.rule, _scaled(problem, part, part.dual), last, part.clocks, weights)
 
 
-def _written(dual: Accumulated) -> list[np.ndarray]:
+def _written(dual: Accumulated | Searched) -> list[np.ndarray]:
     return [array for array in (dual.dual, dual.last) if array is not None]
 
 
@@ -137,7 +142,12 @@ def weigh(problem: Problem, region: Region, x: np.ndarray) -> Figures:
 @_quietly
 def take_steps(problem: Problem, piece: Piece, part: Part, blocks: list[int]) -> tuple[Any, ...]:
     """Many steps at a fixed threshold. Returns figures and clocks, and the new state."""
-    system, dual = _load(problem, piece), _accumulated(problem, part)
+    system = _load(problem, piece)
+    dual: Accumulated | Searched
+    if problem.rule.searches:
+        dual = Searched(*_both(problem, part), part.clocks, part.threshold)
+    else:
+        dual = _accumulated(problem, part)
     prior: Prior = problem.prior()
     x = prior.shrink(dual.dual, part.threshold)
     if problem.watches:
@@ -154,19 +164,33 @@ def take_steps(problem: Problem, piece: Piece, part: Part, blocks: list[int]) ->
 
 @_quietly
 def take_step(
-    problem: Problem, source: Piece | np.ndarray, count: int, part: Part, x: np.ndarray
+    problem: Problem, source: Piece | np.ndarray, count: int, part: Part, x: np.ndarray | None
 ) -> tuple[Any, ...]:
     """One step, of a piece's block or along the mean of `count` summed directions.
 
     Returns what the next threshold and the clocks depend on, and the new state. The shrink is
-    left to `settle`, since its threshold may depend on all chunks.
+    left to the next task, since its threshold may depend on all chunks.
     """
     system: System = _load(problem, source) if isinstance(source, Piece) else _Given(source / count)
     dual = _accumulated(problem, part)
+    x = problem.prior().shrink(dual.dual, part.threshold) if x is None else x
     iterate(system, NoPrior(), dual, x, [Step(None, 0, problem.damping)])
     gathered = problem.prior.gather(dual.dual) if problem.gathers else None
     drift = _drift(problem, part, dual.dual, 1) if problem.watches else np.zeros(2)
     return (gathered, dual.sums, drift), *_written(dual)
+
+
+@_quietly
+def probe(problem: Problem, part: Part, step: np.ndarray, move: Move | None) -> np.ndarray:
+    """One pass of a line search, on a chunk that may hold only a part of each column."""
+    return Line(*_both(problem, part), step, part.threshold).sums(move)
+
+
+@_quietly
+def follow(problem: Problem, part: Part, step: np.ndarray, move: Move) -> tuple[Any, ...]:
+    line = Line(*_both(problem, part), step, part.threshold)
+    line.follow(move)
+    return None, line.dual, line.last
 
 
 def gather(problem: Problem, part: Part) -> Any:

@@ -43,6 +43,8 @@ class Equations(ABC):
     """The axes, in that domain, along which the equations fall apart."""
     same_on_faces: bool
     """Whether the operator acts face by face under the prior's transform."""
+    projects_exactly = False
+    """Whether a step is a projection to within rounding, and columns are problems of their own."""
     injective: bool
     """Whether the equations determine X. Until `analyse`, whether they probably do."""
     energies: np.ndarray

@@ -33,6 +33,7 @@ class Factored(Equations):
 
     separable = frozenset({"faces", "columns"})
     same_on_faces = True
+    projects_exactly = True
 
     def __init__(self, operator: Dense, *shared: Any) -> None:
         super().__init__(*shared)
@@ -182,7 +183,8 @@ def _by_block(faces: np.ndarray, sizes: np.ndarray, rows: int) -> np.ndarray:
     if len(sizes) == 1 and sizes[0] == rows:
         return faces[None]
     stacked = np.zeros((len(sizes), len(faces), rows, faces.shape[2]), faces.dtype)
-    stacked.transpose(1, 0, 2, 3)[:, np.arange(rows) < sizes[:, None]] = faces
+    for block, size, stop in zip(stacked, sizes, np.cumsum(sizes), strict=True):
+        block[:, :size] = faces[:, stop - size : stop]
     return stacked
 
 

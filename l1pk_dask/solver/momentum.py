@@ -20,7 +20,7 @@ class Rule:
     Each column or face along `axis` is a problem of its own, and has its own *clock*; without an
     axis the tensor has one. A clock is a column of three numbers: the γ of Algorithm 5 (k + 1 for
     k/(k+3)), the share of each step that the momentum takes in, and the inner product of the
-    carried move with the solution.
+    carried move with the solution. The rule "conjugate" has a module of its own.
     """
 
     name: str | None
@@ -35,9 +35,17 @@ class Rule:
     def restarts(self) -> bool:
         return self.name == "auto"
 
+    @property
+    def searches(self) -> bool:
+        return self.name == "conjugate"
+
     def clocks(self, faces: int, columns: int) -> np.ndarray:
         count = {"faces": faces, "columns": columns, None: 1}[self.axis]
-        return np.repeat([[1.0], [1.0], [0.0]], count, axis=1)
+        return np.repeat([[0.0], [0.0]] if self.searches else [[1.0], [1.0], [0.0]], count, axis=1)
+
+    def rescaled(self, clocks: np.ndarray, scale: float) -> np.ndarray:
+        """The clocks once Z is multiplied by `scale`."""
+        return clocks * (0 if self.searches else [[1], [1], [scale]])
 
     def own(self, region: tuple[slice, ...]) -> tuple[slice, slice]:
         """The clocks of a (faces, rows, columns) region."""
@@ -76,6 +84,32 @@ def _next_gamma(gamma: np.ndarray) -> np.ndarray:
     return 0.5 + np.sqrt(0.25 + gamma * gamma)
 
 
+class Columns:
+    """A chunk as long lines of real numbers, so that even one column fills the vector lanes."""
+
+    def __init__(self, chunk: np.ndarray) -> None:
+        self.real = chunk.real.dtype
+        rows, most = chunk.shape[0] * chunk.shape[1], max(1, 256 // chunk.shape[2])
+        joined = next(n for n in range(most, 0, -1) if rows % n == 0)
+        self.shape = (joined, chunk.shape[2], chunk.itemsize // self.real.itemsize)
+
+    def lines(self, chunk: np.ndarray) -> np.ndarray:
+        return chunk.view(self.real).reshape(-1, math.prod(self.shape))
+
+    def spread(self, *factors: np.ndarray) -> np.ndarray:
+        """A line for each array that has one value a column."""
+        spread = np.empty((len(factors), *self.shape), self.real)
+        spread[...] = np.array(factors)[:, None, :, None]
+        return spread.reshape(len(factors), -1)
+
+    def zeros(self, count: int) -> np.ndarray:
+        return np.zeros((count, math.prod(self.shape)))
+
+    def total(self, sums: np.ndarray) -> np.ndarray:
+        """Lines of sums, as one value a column."""
+        return sums.reshape(-1, *self.shape).sum(axis=(1, 3))
+
+
 class Accumulated:
     """Z on one chunk. It takes over `dual` and `last`, and changes them in place.
 
@@ -93,30 +127,24 @@ class Accumulated:
         self.rule, self.dual, self.last = rule, dual, last
         self.clocks, self.weights = clocks, weights
         self.sums = np.zeros((4, clocks.shape[1]))
-        # Several rows make one line, so that even one column fills the vector lanes.
-        rows, most = dual.shape[0] * dual.shape[1], max(1, 256 // dual.shape[2])
-        self._joined = next(n for n in range(most, 0, -1) if rows % n == 0)
 
     def advance(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         rule, real = self.rule, self.dual.real.dtype
         if self.last is None:
             self.dual += direction if rule.step_size == 1 else rule.step_size * direction
             return self.dual
-        faces, _, columns = self.dual.shape
-        arrays = [array.view(real) for array in (self.dual, self.last, direction, x)]
+        faces, arrays = len(self.dual), (self.dual, self.last, direction, x)
         step, factors = real.type(rule.step_size), (rule.push(self.clocks), self.clocks[1])
         if rule.axis == "columns":
-            joined, width = self._joined, arrays[0].shape[2]
-            spread = np.empty((2, joined, columns, width // columns), real)
-            spread[...] = np.array(factors)[:, None, :, None]
-            sums = np.zeros((4, joined * width))
-            lines = [array.reshape(-1, joined * width) for array in arrays]
-            advance_columns(*lines, step, *spread.reshape(2, -1), sums)
-            self.sums = sums.reshape(4, joined, columns, -1).sum(axis=(1, 3))
+            columns = Columns(self.dual)
+            sums = columns.zeros(4)
+            advance_columns(*map(columns.lines, arrays), step, *columns.spread(*factors), sums)
+            self.sums = columns.total(sums)
         else:
             spread, sums = np.empty((2, faces), real), np.empty((4, faces))
             spread[...] = factors
-            advance_rows(*[array.reshape(faces, -1) for array in arrays], step, *spread, sums)
+            rows = [array.view(real).reshape(faces, -1) for array in arrays]
+            advance_rows(*rows, step, *spread, sums)
             self.sums = sums if rule.axis else (sums @ self.weights)[:, None]
         self.clocks = rule.tick(self.clocks, self.sums)
         return self.dual

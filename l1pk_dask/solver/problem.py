@@ -56,7 +56,11 @@ class Problem:
         at_once = prior is NoPrior and len(equations.partition) == 1 and not settings.noise
         if name == "auto" and (settings.as_published or (at_once and settings.step_size == 1)):
             name = None
-        if name == "auto" and separable:
+        # The line search needs exact projections onto all rows, and a shrink entry by entry.
+        exact = equations.projects_exactly and len(equations.partition) == 1 and not settings.noise
+        if name == "auto" and prior is Sparse and exact and settings.step_size == 1:
+            name, axis = "conjugate", "columns"
+        elif name == "auto" and separable:
             lengths = {"faces": domain.count, "columns": shape[1]}
             axis = max(sorted(separable), key=lengths.__getitem__)
         rule = Rule(

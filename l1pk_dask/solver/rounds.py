@@ -11,6 +11,7 @@ from l1pk_dask.priors.lowrank import share
 from l1pk_dask.runtime import Job, Read, Task, Write, regions
 from l1pk_dask.solver import chunk_tasks as tasks
 from l1pk_dask.solver.chunking import Chunking
+from l1pk_dask.solver.conjugate import Move, search
 from l1pk_dask.solver.equations import Equations, Piece, Region
 from l1pk_dask.solver.problem import Figures, Problem, State
 from l1pk_dask.solver.tubes import label, translate
@@ -117,12 +118,19 @@ class Rounds:
         return replace(after, clocks=clocks), figures
 
     def _stepwise(self, start: State, steps: list[list[int]]) -> tuple[State, Figures]:
-        state = start if start.x is not None else self._settle(self._with_threshold(start), None)[0]
-        changes, drift = [], np.zeros(2)
-        for blocks in steps:
-            stepped, drift = self._step(state, blocks)
-            after, change = self._settle(stepped, state.x if self.problem.watches else None)
-            changes.append(change)
+        problem, state = self.problem, self._with_threshold(start)
+        # A task that takes a step by itself can shrink Z first, which saves storing X in between.
+        alone = self.chunking.way == "stepwise" and len(steps[0]) == 1 and not problem.watches
+        if state.x is None and not alone:
+            state = self._settle(state, None)[0]
+        changes, drift = [np.zeros(2)] * len(steps), np.zeros(2)
+        for number, blocks in enumerate(steps):
+            if problem.rule.searches:
+                after = self._searched_step(state, blocks)
+            else:
+                after, drift = self._step(state, blocks)
+            if not alone or number == len(steps) - 1:
+                after, changes[number] = self._settle(after, state.x if problem.watches else None)
             self.forget(state, but=start)
             state = after
         return state, replace(self._measure(state), changes=np.array(changes), drift=drift)
@@ -139,7 +147,8 @@ class Rounds:
                 source = self._directions(state.x, own, blocks, translated=True)
             else:
                 source = self._piece(own, slice(blocks[0], blocks[0] + 1))
-            arguments = (problem, source, len(blocks), self._part(state, own), Read(state.x, own))
+            x = state.x and Read(state.x, own)
+            arguments = (problem, source, len(blocks), self._part(state, own), x)
             work.append(Task(tasks.take_step, arguments, self._writes(after, own)))
         gathered, products, drifts = zip(*self.job.run(work), strict=True)
         self.job.release(relayed)
@@ -149,6 +158,28 @@ class Rounds:
         threshold = self._published(list(gathered)) if problem.gathers else state.threshold
         clocks = problem.rule.tick(state.clocks, sums)
         return replace(after, clocks=clocks, threshold=threshold), sum(drifts)
+
+    def _searched_step(self, state: State, blocks: list[int]) -> State:
+        """A line search where not even one column fits in a task. Each of its passes is a round."""
+        parts, after, step = self._regions(), self._generation(state), self._relay(state, blocks)
+
+        def arguments(own: Region, move: Move | None) -> tuple[Any, ...]:
+            own_move = move and Move(move.alpha[own[2]], move.beta[own[2]])
+            return self.problem, self._part(state, own), Read(step, own), own_move
+
+        def sums(move: Move | None) -> np.ndarray:
+            total = np.zeros((3, self.problem.shape[1]))
+            found = self.job.run([Task(tasks.probe, arguments(own, move)) for own in parts])
+            for own, part in zip(parts, found, strict=True):
+                total[:, own[2]] += part
+            return total
+
+        move, clocks = search(state.clocks, sums)
+        self.job.run(
+            [Task(tasks.follow, arguments(own, move), self._writes(after, own)) for own in parts]
+        )
+        self.job.release(step)
+        return replace(after, clocks=clocks)
 
     def _directions(self, x: Any, region: Region, blocks: list[int], translated: bool) -> Task:
         pieces = [self._piece(region, slice(block, block + 1)) for block in blocks]

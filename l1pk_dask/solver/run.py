@@ -172,7 +172,7 @@ class Run:
             course.threshold, course.scale = threshold, 1.0
         if course.scale != 1:
             self.job.release(state.x)
-            clocks = state.clocks * [[1], [1], [course.scale]]
+            clocks = self.problem.rule.rescaled(state.clocks, course.scale)
             state = replace(
                 state, clocks=clocks, threshold=course.threshold, scale=course.scale, x=None
             )
