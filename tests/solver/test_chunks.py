@@ -15,7 +15,7 @@ from tests import naive
 
 A, X, B = naive.sparse_system(8, 10, 2, (4, 3), share=0.15)
 KNOWN = np.random.default_rng(0).random(X.shape) < 0.6
-BLUR = Convolution([[1, 2, 1], [0, 3, 1]], mode="valid")
+BLUR = Convolution([[1, 2, 1], [0, 3, 1]], mode="valid", axes=(0, 2))
 CALLS = {
     "line search": (A, B, {}),
     "following": (A, B, {"p": 2, "lam": 0.01}),
