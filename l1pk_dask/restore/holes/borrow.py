@@ -6,12 +6,15 @@ The two guesses and the frame's own are averaged by those variances.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from l1pk_dask.kernels.flow import CELL, improve_flow, warp
 from l1pk_dask.restore.holes.smooth import span_holes
 
 _WIDE = 7  # pixels: the side of a square that a wide hole holds
+_CHANCE = 1e-8  # that scattered losses leave such a square at a given place
 
 # Variances, in units of the clip's own.
 _PER_FRAME = 0.001  # gained by carrying a pixel one frame on
@@ -21,15 +24,20 @@ _STIFFNESS = 1.2  # of the flow
 
 
 def wide_holes(lost: np.ndarray) -> np.ndarray:
-    """The parts of a (frames, height, width) mask that are wide both ways."""
+    """The parts of a (frames, height, width) mask that are wide both ways.
+
+    Where most pixels are lost, such holes come about by chance. Those do not count.
+    """
     from scipy.ndimage import maximum_filter, minimum_filter
 
+    share = float(np.clip(lost.mean(), 0.5, 0.99))
+    side = max(_WIDE, math.ceil(math.sqrt(math.log(_CHANCE, share)))) | 1
     wide = np.zeros(lost.shape, bool)
     for t, frame in enumerate(lost):
         if frame.all():
             wide[t] = True
-        elif (middles := minimum_filter(frame, _WIDE, mode="constant", cval=0)).any():
-            wide[t] = maximum_filter(middles, _WIDE)
+        elif (middles := minimum_filter(frame, side, mode="constant", cval=0)).any():
+            wide[t] = maximum_filter(middles, side)
     return wide
 
 

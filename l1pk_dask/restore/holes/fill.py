@@ -15,11 +15,10 @@ from l1pk_dask.restore.holes.borrow import borrow, wide_holes
 from l1pk_dask.restore.holes.smooth import span_holes
 from l1pk_dask.solver.loop import Step, iterate
 
-# The passes of each stage. Motion is estimated anew for each, from the better frames of the last.
+# Motion is estimated anew for each stage, from the better frames of the last.
 # Pixels borrowed from other frames count as known until the final one.
-_STAGES = (9, 9, 8, 6)
-_SHIFTS = 4
-_HIGHEST = 2.3  # the first threshold, over the clip's standard deviation
+_STAGES, _PASSES = 4, 12
+_HIGHEST = 1.2  # the first threshold, over the clip's standard deviation
 
 
 class Levels(NamedTuple):
@@ -83,39 +82,46 @@ def _fill_frames(guess: np.ndarray, lost: np.ndarray, levels: Levels) -> np.ndar
         np.copyto(guess, _turned(turned, back=True), where=wide)
         del turned
 
-    thresholds = np.geomspace(_HIGHEST, levels.threshold, sum(_STAGES))
-    x, done = guess, 0
-    for stage, passes in enumerate(_STAGES, 1):
+    steps = _schedule(levels.threshold)
+    # The fewer pixels are known, the longer each must go on pulling.
+    memory = 0.55 + 0.35 * float(lost.mean()) ** 2
+    x = guess
+    for stage in range(_STAGES):
         flow = estimate_flow(np.where(held, guess, x).mean(axis=0), 0.03)
         # Blocks carry on in place across a poor match: a change of light is still worth following.
         prior = _ColourBlocks(BlockSparse(None if flow is None else np.nan_to_num(flow)))
-        steps = [
-            # A new prior has no last result to reweight by, so it starts with a plain threshold.
-            Step(
-                BlockThreshold(
-                    level * (1 if i > done else 1.5), spread_shifts(_SHIFTS, i), 1.5, i > done
-                )
-            )
-            for i, level in enumerate(thresholds[done : done + passes], done)
-        ]
-        system = Mask(known if stage == len(_STAGES) else held)._bind(guess)
-        x = iterate(system, prior, _Leaky(), x, steps)
-        done += passes
+        system = Mask(known if stage == _STAGES - 1 else held)._bind(guess)
+        x = iterate(system, prior, _Leaky(memory), x, steps[stage * _PASSES :][:_PASSES])
     return x
+
+
+def _schedule(last: float) -> list[Step]:
+    """The passes of all stages, with a threshold that falls to `last`."""
+    steps, count = [], _STAGES * _PASSES
+    for i, level in enumerate(np.geomspace(_HIGHEST, last, count)):
+        # Many cheap passes get furthest. Only the last ones, which are seen, need many grids.
+        shifts = spread_shifts(8 if i >= count - 3 else 2, i)
+        # A stage's new prior has no last result to reweight by, so it starts with a threshold.
+        reweighted = i % _PASSES > 0
+        steps.append(
+            Step(BlockThreshold(level * (1 if reweighted else 1.5), shifts, 1.5, reweighted))
+        )
+    return steps
 
 
 @dataclass
 class _Leaky:
     """Z = X + a fading sum of the steps. It pulls harder than one step, and cannot wind up."""
 
+    memory: float  # the share of the sum that outlasts a step
     total: np.ndarray | None = None
 
     def advance(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        direction *= 1.5
+        direction *= 1.7
         if self.total is None:
             self.total = direction.copy()
         else:
-            self.total *= 0.6
+            self.total *= self.memory
             self.total += direction
         return np.add(x, self.total, out=direction)
 

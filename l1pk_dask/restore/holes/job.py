@@ -152,5 +152,5 @@ def _levels(parts: list[_Seen], lost_share: float, margin: int) -> Levels:
     # Detail finer than the known pixels' own roughness cannot be told from them, and less so the
     # fewer they are.
     rough = (pairs / pairs.sum()) @ roughness / contrast if pairs.sum() >= 16 else 0.1
-    threshold = float(np.clip(rough * (0.35 + 0.6 * lost_share), 0.002, 0.3))
+    threshold = float(np.clip(rough * (0.28 + 0.7 * lost_share**2), 0.002, 0.3))
     return Levels(lowest, highest, centre, contrast, threshold, margin)
