@@ -1,11 +1,12 @@
-"""What converting costs: peak memory for a long clip and a 4K one, and what encoding loses.
+"""What files cost: peak memory for a long clip and a 4K one, and what encoding loses.
 
-python benchmarks/files.py [--data FOLDER]
+python benchmarks/files.py [long] [4K] [--data FOLDER]
 """
 
 from __future__ import annotations
 
 import argparse
+import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,11 +19,12 @@ from measure import L1PK, print_table, run_measured
 from l1pk_dask import io
 from l1pk_dask.metrics import psnr
 
-# Name, frames, height, width, and the outputs with their bounds in MB.
-CLIPS = (
-    ("long", 4000, 288, 352, (("out.zarr", 400), ("out.tif", 400), ("out.mp4", 400))),
-    ("4K", 24, 2160, 3840, (("out.zarr", 600), ("out.tif", 600), ("out.mp4", 1000))),
-)
+# Frames, height and width; and the commands, with their outputs. Each runs within the least memory
+# that it accepts, or within a bound in MB.
+CLIPS = {
+    "long": ((580, 352, 576), (("convert", "out.tif", None), ("destripe", "out.mp4", 700))),
+    "4K": ((12, 2160, 3840), (("convert", "out.zarr", None), ("destripe", "out.mp4", None))),
+}
 FOOTAGE = ("formats/realshort.mp4", "formats/sideways movie.mov", "video/carphone.mp4")
 
 
@@ -40,15 +42,31 @@ def make_clip(path: Path, frames: int, height: int, width: int) -> None:
         output.mux(stream.encode())
 
 
-def memory_rows() -> Iterator[list[Any]]:
-    for name, frames, height, width, outputs in CLIPS:
+def least_memory(command: list[Any]) -> int:
+    refusal = run_measured([*command, "--memory", "1MB"], ok=[2]).stderr
+    return int(re.findall(r"--memory (\d+)MB", refusal)[0])
+
+
+def memory_rows(names: list[str]) -> Iterator[list[Any]]:
+    for name in names:
+        (frames, height, width), runs = CLIPS[name]
         with tempfile.TemporaryDirectory() as folder:
             clip = Path(folder, "clip.mp4")
             make_clip(clip, frames, height, width)
-            size = f"{name}: {frames}×{height}×{width}, {frames * height * width * 3 / 1e6:.0f} MB"
-            for out, bound in outputs:
-                command = [L1PK, "convert", clip, Path(folder, out), "--memory", f"{bound}MB"]
-                yield [size, Path(out).suffix, bound, round(run_measured(command).peak / 1e6)]
+            # With known gains the job is a division, so that the files are what is measured.
+            np.savetxt(gain := Path(folder, "gain.txt"), np.full(height, 1.1))
+            size = f"{frames}×{height}×{width}, {frames * height * width * 3 / 1e6:.0f} MB"
+            for job, out, bound in runs:
+                command = [
+                    L1PK,
+                    job,
+                    clip,
+                    Path(folder, out),
+                    *["--gain", gain] * (job != "convert"),
+                ]
+                memory = bound or least_memory(command)
+                peak = run_measured([*command, "--memory", f"{memory}MB"]).peak
+                yield [size, f"{job} to {Path(out).suffix}", memory, round(peak / 1e6)]
 
 
 def loss_rows(data: Path) -> Iterator[list[Any]]:
@@ -65,10 +83,12 @@ def loss_rows(data: Path) -> Iterator[list[Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of real footage")
-    data = parser.parse_args().data
-    print_table(["clip, and its size as RGB", "to", "memory (MB)", "peak (MB)"], memory_rows())
-    if data:
-        print_table(["clip", "Y4M (dB)", "MP4 (dB)", "WebM (dB)"], loss_rows(data))
+    parser.add_argument("clips", nargs="*", help=f"of {', '.join(CLIPS)} (default: all)")
+    arguments = parser.parse_args()
+    header = ["MP4 input, and its size as RGB", "command", "`--memory` (MB)", "peak (MB)"]
+    print_table(header, memory_rows(arguments.clips or list(CLIPS)))
+    if arguments.data:
+        print_table(["clip", "Y4M (dB)", "MP4 (dB)", "WebM (dB)"], loss_rows(arguments.data))
 
 
 if __name__ == "__main__":

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import sys
 import time
 import traceback
 from collections.abc import Sequence
 from importlib import import_module
 
+from l1pk_dask.cli import startup
 from l1pk_dask.cli.arguments import build_parser
 from l1pk_dask.cli.interrupts import interruptible
 from l1pk_dask.cli.messages import describe, log, messages
@@ -30,8 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     2
     """
     if argv is None:
-        # Collecting the libraries' objects one last time would take a fifth of a small run.
-        atexit.register(gc.freeze)
+        startup.begin()
     argv = sys.argv[1:] if argv is None else list(argv)
     # These two also govern how a mistake in the other flags is told.
     as_json, quiet = "--json" in argv, "--quiet" in argv

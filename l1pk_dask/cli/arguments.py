@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from functools import partial
 from typing import Any, NoReturn
 
 from l1pk_dask import __version__
@@ -41,6 +42,14 @@ def _number(text: str) -> float:
     except ValueError:
         pass
     raise ArgumentTypeError(f"'{text}' is not a finite number")
+
+
+def _numbers(text: str) -> list[float]:
+    return [_number(part) for part in text.split(",")]
+
+
+def _weights(text: str) -> list[float | None]:
+    return [None if part.strip() == "auto" else _number(part) for part in text.split(",")]
 
 
 def _count(text: str) -> int:
@@ -147,6 +156,12 @@ def _add_system(command: ArgumentParser) -> None:
     """What `solve` and `search` share. A flag left out takes the library's default."""
     command.add_argument("A", type=_name, help="the measuring tensor")
     command.add_argument("B", type=_name, help="the measurements")
+    command.add_argument(
+        "--operator",
+        choices=["dense", "diagonal", "mask", "convolution"],
+        default="dense",
+        help="A holds a tensor (default), gains, a mask that is nonzero where known, or a kernel",
+    )
 
     def add(flag: str, **settings: Any) -> None:
         command.add_argument(flag, default=SUPPRESS, **settings)
@@ -155,7 +170,7 @@ def _add_system(command: ArgumentParser) -> None:
     add("--transform", metavar="NAME", help="fft (default), dct, dwt or dwt:WAVELET")
     add("--blocks", type=_count, metavar="M", help="row blocks (default: from A's shape)")
     add("--order", choices=["cyclic", "random"], help="of the blocks (default: cyclic)")
-    add("--seed", type=int, help="of the random order (default: 0)")
+    add("--seed", type=int, help="of whatever is drawn at random (default: 0)")
     add("--momentum", choices=["auto", "nesterov", "k/(k+3)", "none"], help="(default: auto)")
     add("--parallel-blocks", type=_count, metavar="N", help="row blocks taken at once")
     add("--noise", type=_number, metavar="S", help="B's noise level, at which to stop")
@@ -171,11 +186,22 @@ def _solve(command: ArgumentParser) -> None:
     add("--p", type=_number, default=SUPPRESS, help="the prior's power, 1 or more (default: 1)")
     add("--lam", type=_number, default=SUPPRESS, help="the prior's weight (default: from the data)")
     add("--step-size", type=_number, default=SUPPRESS, metavar="T", help="(default: 1)")
-    add(
-        "--operator",
-        choices=["dense", "diagonal", "mask", "convolution"],
-        default="dense",
-        help="A holds a tensor (default), gains, a mask that is nonzero where known, or a kernel",
+
+
+def _search(command: ArgumentParser) -> None:
+    _add_system(command)
+    add = partial(command.add_argument, type=_numbers, default=SUPPRESS, metavar="LIST")
+    add("--lam", type=_weights, help="the weights to try, such as auto,0.1,10")
+    add("--step-size", help="the step sizes to try, such as 0.5,1")
+    add("--p", help="the powers to try, such as 1,2")
+    either = command.add_mutually_exclusive_group().add_argument
+    either("--truth", type=_name, metavar="X", help="score against this, not on held-out rows")
+    either(
+        "--held-out",
+        type=_number,
+        default=SUPPRESS,
+        metavar="SHARE",
+        help="of B's rows, to score on (default: 0.2)",
     )
 
 
@@ -202,6 +228,7 @@ _COMMANDS = {
     "destripe": (_destripe, "Remove a sensor's row or column stripes."),
     "inpaint": (_inpaint, "Fill in lost pixels."),
     "solve": (_solve, "Find a sparse or low-rank X with A * X = B."),
+    "search": (_search, "Try solve with many values of --lam, --step-size and --p."),
     "compare": (_compare, "Score a result: relative error, PSNR, SSIM and FSIM."),
     "convert": (_add_clips, "Write the same frames in another format."),
 }

@@ -34,9 +34,9 @@ class Destination:
         """The path without the name of an array in it."""
         return split_key(self.path)[0]
 
-    def check(self, settings: Settings) -> io.Target:
+    def check(self, settings: Settings, array: Any = None) -> io.Target:
         return io.check_output(
-            self.path, shape=self.shape, inputs=self.inputs, **self._form(settings)
+            self.path, shape=self.shape, inputs=self.inputs, array=array, **self._form(settings)
         )
 
     def write(self, result: Any, settings: Settings, on_progress: OnProgress | None) -> None:

@@ -20,6 +20,8 @@ _PHRASES = {
     r"^out \(": "The output (",
     r"\banother out\b": "another output",
     r"^data_range is": "--data-range is",
+    r"^held_out is": "--held-out is",
+    r"\b([Pp]ass|or) truth\b": r"\1 --truth",
     r"Give data_range": "Give --data-range",
     r"\b(the|same) call\b": r"\1 command",
 }

@@ -55,6 +55,8 @@ def _rows(values: Mapping[str, Any]) -> dict[str, str]:
 def _text(value: Any) -> str:
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if value is None:
+        return "auto"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):

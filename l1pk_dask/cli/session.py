@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
+from l1pk_dask.cli import startup
 from l1pk_dask.cli.messages import log
 from l1pk_dask.cli.settings import Settings
 from l1pk_dask.runtime import cluster
@@ -22,6 +23,7 @@ class Session(NamedTuple):
 def session(settings: Settings, compiles: bool) -> Iterator[Session]:
     with ExitStack() as stack:
         client = stack.enter_context(cluster(settings.workers, settings.scheduler, settings.memory))
+        startup.end()
         if settings.quiet or settings.dry_run:
             yield Session(client, None)
             return

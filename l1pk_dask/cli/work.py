@@ -87,7 +87,8 @@ class Work:
     def _plan(self, settings: Settings) -> Plan:
         disk = unpacked_bytes(self.sources)
         if self.destination is not None:
-            target = self.destination.check(settings)
+            copied = stand_in(self.sources[0]) if self.call is None else None
+            target = self.destination.check(settings, copied)
             disk += 0 if self.destination.is_jobs_own(target) else target.nbytes
         for source in self.sources:
             source.check_memory(settings.memory)

@@ -16,7 +16,6 @@ from l1pk_dask.io.formats import PathLike
 from l1pk_dask.io.limits import Memory, check_disk, nearest_folder, room_in
 from l1pk_dask.io.place import check_place, staged
 from l1pk_dask.io.samples import Samples, reader_bytes
-from l1pk_dask.io.slabs import PIECE_BYTES
 from l1pk_dask.io.source import OnProgress, Source
 from l1pk_dask.io.target import Target
 
@@ -36,6 +35,7 @@ def check_output(
     unchanged: bool = False,
     overwrite: bool = False,
     memory: Memory = None,
+    array: Any = None,
 ) -> Target:
     """Make every refusal that `write` would make, before there is anything to write.
 
@@ -47,6 +47,8 @@ def check_output(
         The result's.
     inputs : iterable of paths
         Files that must survive, besides that of `like`.
+    array : array, optional
+        One with the result's chunks, which take memory to read.
 
     Returns
     -------
@@ -58,7 +60,7 @@ def check_output(
     'tiff'
     """
     target = _target(path, tuple(shape), dtype, axes, like, lossless, unchanged)
-    _check(target, inputs, overwrite, memory, 4 * PIECE_BYTES)
+    _check(target, inputs, overwrite, memory, reader_bytes(array))
     return target
 
 
@@ -81,7 +83,7 @@ def write(
     ----------
     path : path or URL
         Without a suffix, a folder of frames. Only a zarr store may be a URL.
-    array : NumPy, zarr or Dask array
+    array : NumPy, zarr or Dask array, or the result that a job delivers
     dtype : dtype, optional
         Values are rounded and clipped to it. The default is that of `like`, or the array's.
     axes : str, optional

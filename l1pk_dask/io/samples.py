@@ -22,6 +22,7 @@ from l1pk_dask.io.slabs import (
 )
 from l1pk_dask.io.source import OnProgress, reading
 from l1pk_dask.io.target import Target
+from l1pk_dask.runtime.scratch import Chunked
 
 log = logging.getLogger(__name__)
 
@@ -49,8 +50,8 @@ def chunks_of(array: Any) -> Shape | None:
 
 def reader_bytes(array: Any) -> int:
     """Return the memory that reading and converting one chunk takes."""
-    chunk = math.prod(chunks_of(array) or (0,)) * array.dtype.itemsize
-    return 3 * chunk + 4 * PIECE_BYTES
+    whole = None if isinstance(array, Chunked) else chunks_of(array)
+    return 4 * PIECE_BYTES + (3 * math.prod(whole) * array.dtype.itemsize if whole else 0)
 
 
 def _range_of(dtype: np.dtype) -> tuple[int, int]:
@@ -172,10 +173,11 @@ class Samples:
 
     def _copy(self, region: Region, into: np.ndarray) -> None:
         for cell in cells(region, chunks_of(self.array) or self.array.shape):
-            values = _fetch(self.array, cell)
-            place = into[within(cell, region)]
-            for piece in grid(values.shape, slab_shape(values.shape, PIECE_BYTES // 16)):
-                place[piece] = self._convert(values[piece])
+            # A job's result can be read in parts of a chunk. zarr and Dask yield only whole ones.
+            whole = None if isinstance(self.array, Chunked) else _fetch(self.array, cell)
+            for piece in cells(cell, slab_shape(extent(cell), PIECE_BYTES // 16)):
+                values = self.array[piece] if whole is None else whole[within(piece, cell)]
+                into[within(piece, region)] = self._convert(values)
 
     def _convert(self, values: np.ndarray) -> np.ndarray:
         dtype, path = self.target.dtype, self.target.path

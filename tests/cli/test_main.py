@@ -10,7 +10,7 @@ from PIL import Image
 from l1pk_dask.cli.messages import in_flags
 from tests.cli.scenes import save_video, sharp, snapshot
 
-COMMANDS = ["demo", "deblur", "destripe", "inpaint", "solve", "compare", "convert"]
+COMMANDS = ["demo", "deblur", "destripe", "inpaint", "solve", "search", "compare", "convert"]
 
 
 def test_help_loads_no_library():
@@ -115,6 +115,11 @@ def files(tmp_path_factory):
         ("solve in.npy in.npy x.npy --transform fourier", "fourier"),
         ("solve in.npy in.npy x.npy --dtype uint8", "floats"),
         ("solve nan.npy nan.npy new/x.npy", "NaN"),
+        ("search in.npy in.npy --lam 1,x", "'x'"),
+        ("search in.npy in.npy --p 1,0.5", "0.5"),
+        ("search in.npy in.npy --held-out 1", "--held-out"),
+        ("search in.npy in.npy --truth small.npy", "(4, 20, 64, 3)"),
+        ("search in.npy in.npy --operator mask", "--truth"),
         ("demo missing.mp4", "does not exist"),
     ],
 )

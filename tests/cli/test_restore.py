@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -143,3 +144,14 @@ def test_axes_that_are_guessed_are_told(l1pk):
     said = l1pk("destripe last.npy out.npy --dry-run --quiet").err
     assert "48 frames, 64 rows, 3 columns, 6 channels" in said
     assert not l1pk("destripe last.npy out.npy --dry-run --axes YXST").err
+
+
+@pytest.mark.parametrize(
+    "line", ["convert in.zarr out.tif", "destripe in.zarr out.mp4 --gain g.txt"]
+)
+def test_the_least_memory_that_is_named_lasts_to_the_end(l1pk, line):
+    frames = np.resize(sharp(1), (2, 1080, 1920, 3))
+    zarr.create_array("in.zarr", data=frames, chunks=frames.shape)
+    np.savetxt("g.txt", np.ones(1080))
+    least = re.search(r"--memory \d+MB", l1pk(f"{line} --memory 1MB", status=2).err)[0]
+    l1pk(f"{line} {least}")

@@ -67,3 +67,23 @@ def test_too_little_memory_is_refused_with_a_figure_that_does(l1pk, system):
     figure = int(re.search(r"--memory (\d+)MB", said)[1])
     l1pk(f"solve A.npy B.zarr X.h5 --memory {figure - 20}MB", status=2)
     l1pk(f"solve A.npy B.zarr X.h5 --memory {figure}MB")
+
+
+def test_a_search_names_flags_that_give_its_best_error(l1pk, system):
+    np.save("truth.npy", system[2])
+    line = "search A.npy B.zarr --truth truth.npy --lam 0.001,0.5 --step-size 1 --p 1 --max-iter 6"
+    trials = l1pk(f"{line} --json --report page.html").json["trials"]
+    assert [trial["lam"] for trial in trials] == [0.5, 0.001]
+    assert "0.001, 0.5" in Path("page.html").read_text()
+    flags = l1pk(line).out.splitlines()[-1].removeprefix("Best: ")
+    l1pk(f"solve A.npy B.zarr X.npy {flags} --max-iter 6", status=3)
+    error = np.linalg.norm(np.load("X.npy") - system[2]) / np.linalg.norm(system[2])
+    assert trials[0]["error"] == pytest.approx(error)
+
+
+def test_a_search_without_a_truth_holds_rows_out(l1pk, system):
+    line = "search A.npy B.zarr --lam 0.001,auto --step-size 1 --p 1"
+    rows = [row.split() for row in l1pk(line).out.splitlines()]
+    assert [row[0] for row in rows] == ["lam", "auto", "0.001", "Best:"]
+    assert float(rows[1][3]) < 1e-3 < 0.1 < float(rows[2][3])
+    assert l1pk(f"{line} --dry-run --json").json["plan"]["tasks"] == 2
