@@ -13,7 +13,7 @@ import numpy as np
 
 import l1pk_dask
 from l1pk_dask.runtime import checks, inputs, recut
-from l1pk_dask.runtime.arrays import anchored, is_dask, open_zarr
+from l1pk_dask.runtime.arrays import anchored, float_dtype, is_dask, open_zarr
 from l1pk_dask.runtime.folder import Folder, RemoteFolder
 from l1pk_dask.runtime.manifest import FORMAT_VERSION, Manifest, jsonable
 from l1pk_dask.runtime.memory import format_bytes
@@ -74,6 +74,10 @@ class Job:
         result : int
             The bytes of the result.
         """
+        if self.record.precision is not None and self.options.out is not None:
+            # A job computes in at least the precision that its first input calls for.
+            computed = float_dtype(*[array.dtype for array in self._given.values()][:1])
+            result = result * np.dtype(self.record.precision).itemsize // computed.itemsize
         demand = Demand(
             int(smallest_task),
             int(state) + inputs.lazy_bytes(self._given),
@@ -268,7 +272,8 @@ class Job:
         """Make the array that tasks write the result to."""
         earlier = self._result
         if self.options.out is not None:
-            self._result = self.workspace.create_output(shape, dtype, chunks)
+            stored = dtype if self.record.precision is None else self.record.precision
+            self._result = self.workspace.create_output(shape, stored, chunks)
         elif earlier is None or (earlier.shape, earlier.dtype) != (tuple(shape), np.dtype(dtype)):
             self.workspace.finished = {}
             self._result = np.zeros(shape, dtype)
@@ -281,10 +286,10 @@ class Job:
         self.workspace.require_lock()
         if self.record.deliver is not None:
             self.workspace.commit()
-            result = self._result.as_zarr()
-            self.record.deliver(result)
+            self._result.require_whole()
+            self.record.deliver(self._result)
             self.workspace.published = True
-            return result
+            return self._result
         check_out(out, {}, self.options.overwrite)
         if isinstance(out, RemoteFolder):
             self.workspace.commit(publishing=True)

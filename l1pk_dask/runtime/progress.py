@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import html
 import sys
 import time
 from datetime import timedelta
 from typing import Any
 
-_LINE_SECONDS = 10.0
+_LINE_SECONDS, _CELL_SECONDS = 10.0, 0.25
 
 
 class Display:
@@ -28,6 +29,7 @@ class Display:
         self._console = console
         self._bars: Any = None
         self._bar: Any = None
+        self._cell: Any = None
         self._label: str | None = None
         self._began = self._printed = self._first = 0.0
         self._complete = False
@@ -56,12 +58,12 @@ class Display:
 
     def _drawable(self) -> bool:
         if self._console is None:
-            if not sys.stderr.isatty() and "ipykernel" not in sys.modules:
+            if _in_notebook() or not sys.stderr.isatty():
                 return False
             from rich.console import Console
 
             self._console = Console(stderr=True)
-        return bool(self._console.is_interactive or self._console.is_jupyter)
+        return bool(self._console.is_interactive)
 
     def _draw(self, label: str, done: float, total: float | None, fresh: bool) -> None:
         if self._bars is None:
@@ -90,7 +92,8 @@ class Display:
     def _print(self, label: str, done: float, total: float | None, fresh: bool) -> None:
         now = time.monotonic()
         complete = total is not None and done >= total
-        due = now - self._printed >= _LINE_SECONDS or (complete and not self._complete)
+        pause = _CELL_SECONDS if _in_notebook() else _LINE_SECONDS
+        due = now - self._printed >= pause or (complete and not self._complete)
         self._complete = complete
         if not (fresh or due):
             return
@@ -99,4 +102,26 @@ class Display:
         if total and self._first < done < total:
             left = (now - self._began) * (total - done) / (done - self._first)
             line += f", {timedelta(seconds=round(left))} left"
-        print(line, file=sys.stderr, flush=True)
+        if _in_notebook():
+            self._update_cell(line, done / total if total else None)
+        else:
+            print(line, file=sys.stderr, flush=True)
+
+    def _update_cell(self, line: str, share: float | None) -> None:
+        """One output, replaced in place. Rich's own display shows nothing without ipywidgets."""
+        from IPython.display import display
+
+        value = "" if share is None else f' value="{share:.3f}"'
+        forms = {
+            "text/plain": line,
+            "text/html": f"<progress{value}></progress> {html.escape(line)}",
+        }
+        if self._cell is None:
+            self._cell = display(forms, raw=True, display_id=True)
+        else:
+            self._cell.update(forms, raw=True)
+
+
+def _in_notebook() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel")

@@ -26,6 +26,7 @@ class Record:
     dry_run: bool = False
     on_progress: OnProgress | None = None
     deliver: Callable[[Any], object] | None = None
+    precision: Any = None
     plan: Plan | None = None
     resumed: bool = False
     notes: dict[str, Any] = field(default_factory=dict)
@@ -55,6 +56,7 @@ def observe(
     dry_run: bool = False,
     on_progress: OnProgress | None = None,
     deliver: Callable[[Any], object] | None = None,
+    precision: Any = None,
 ) -> Iterator[Record]:
     """Record the plan and the choices of the jobs run within.
 
@@ -65,9 +67,11 @@ def observe(
     on_progress : callable, optional
         Gets ``(label, done, total)`` in place of the built-in display.
     deliver : callable, optional
-        Gets the finished result as a zarr array, and writes it to `out` in a format of its own.
+        Gets the finished result as a `StoredArray`, and writes it to `out` in its own format.
         The job then neither checks nor writes `out`, but still keeps its checkpoint beside it
         until `deliver` returns. The array that the job returns can no longer be read.
+    precision : dtype, optional
+        Store a result that goes to `out` in this type, whatever it is computed in.
 
     Examples
     --------
@@ -75,7 +79,7 @@ def observe(
     ...     record.plan is None
     True
     """
-    record = Record(dry_run, on_progress, deliver)
+    record = Record(dry_run, on_progress, deliver, precision)
     token = OBSERVER.set(record)
     try:
         yield record

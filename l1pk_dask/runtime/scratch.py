@@ -137,16 +137,6 @@ class StoredArray(Chunked):
         }
         return json.dumps(document, indent=1).encode()
 
-    def as_zarr(self) -> Any:
-        """Open the chunks as a read-only zarr array, without storing its metadata."""
-        import zarr
-
-        self.require_whole()
-        local = type(self.folder) is Folder
-        kind: Any = zarr.storage.LocalStore if local else zarr.storage.FsspecStore.from_url
-        place = zarr.storage.StorePath(kind(self.folder.url, read_only=True))
-        return zarr.Array.from_dict(place, json.loads(self.metadata({})))
-
     def require_whole(self) -> None:
         """Make sure of every chunk, before zarr gets to read a missing one as zeros."""
         if missing := set(self.files()) - self.whole_files():

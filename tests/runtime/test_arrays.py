@@ -40,7 +40,8 @@ def test_scratch_reads_any_region_and_is_a_zarr_array(tmp_path_factory, run_byte
             block = Read(array, region).load()
             np.testing.assert_array_equal(block, data[region], strict=True)
             assert block.flags.carray
-    np.testing.assert_array_equal(stored.as_zarr()[...], data, strict=True)
+    stored.folder.write("zarr.json", stored.metadata({}))
+    np.testing.assert_array_equal(zarr.open_array(stored.folder.url)[...], data, strict=True)
 
 
 @pytest.mark.parametrize("kind", ["plain", "sharded", "format 2"])

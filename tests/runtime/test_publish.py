@@ -118,6 +118,15 @@ def test_a_delivery_that_fails_is_repeated_without_the_work(x, tmp_path):
     assert (rounds, os.listdir(tmp_path)) == ([], ["x.npy"])
 
 
+def test_a_lower_precision_halves_the_result_on_disk(x, out):
+    with observe() as full:
+        relax(x, out=out)
+    with observe(precision=np.float32) as halved:
+        result = relax(x, out=out, overwrite=True)
+    np.testing.assert_array_equal(result[...], expected(x).astype(np.float32), strict=True)
+    assert full.plan.disk - halved.plan.disk == 4 * x.size
+
+
 def test_a_lease_from_another_machine_holds_only_while_it_is_renewed(tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "RENEW_SECONDS", 0.02)
     folder = Folder.at(tmp_path)
