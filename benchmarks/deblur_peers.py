@@ -9,6 +9,8 @@ import numpy as np
 from footage import psnr
 from skimage import restoration
 
+MOST_STEPS = 100
+
 
 def _by_channel(restore: Callable, frame: np.ndarray, margin: int) -> np.ndarray:
     """scikit-image takes the outside to be black or periodic, so give it a faded border."""
@@ -93,11 +95,11 @@ def climb(trial: Callable[[float], Tuned], start: float) -> Tuned:
 
 
 def tune_total_variation(truth: np.ndarray, frame: np.ndarray, psf: np.ndarray) -> Tuned:
-    """The best weight for this frame, and the first step within 0.05 dB of its best PSNR."""
+    """The best weight for this frame, and the first step within 0.01 dB of its best PSNR."""
 
     def trial(weight: float) -> Tuned:
         scores: list[float] = []
-        total_variation(frame, psf, weight, 150, lambda x: scores.append(psnr(truth, x)))
-        return Tuned(max(scores), weight, int(np.argmax(np.array(scores) > max(scores) - 0.05)) + 1)
+        total_variation(frame, psf, weight, MOST_STEPS, lambda x: scores.append(psnr(truth, x)))
+        return Tuned(max(scores), weight, int(np.argmax(np.array(scores) > max(scores) - 0.01)) + 1)
 
     return climb(trial, 0.25)

@@ -13,7 +13,7 @@ from pathlib import Path
 import deblur_peers as peers
 import numpy as np
 from deblur_peers import Tuned, climb
-from footage import compress, data_parser, film, psnr, read_clip
+from footage import aligned_psnr, compress, data_parser, film, psnr, read_clip
 from measure import print_table
 from PIL import Image
 from skimage import data as photographs
@@ -87,20 +87,16 @@ def score(name: str, truth: np.ndarray, seen: np.ndarray, psf: np.ndarray, alone
         figures += [
             climb(lambda b: Tuned(each(peers.wiener, b), b), 0.01).score,
             climb(lambda n: Tuned(each(peers.richardson_lucy, round(n), margin), n), 16).score,
-            each(peers.total_variation, variation.setting, min(2 * variation.steps, 150)),
+            each(peers.total_variation, variation.setting, variation.steps),
         ]
     return [name, *(f"{figure:.2f}" for figure in (*figures, psnr(truth, ours)))]
 
 
 def shaken_photograph(data: Path) -> list[str]:
-    """A real shake, whose kernel is inexact. Scored at the best whole-pixel alignment."""
+    """A real shake, whose kernel is inexact."""
     sharp, shaken = (np.array(Image.open(data / f"blur/{n}_1.png")) for n in ("sharp", "shaken"))
     psf = np.loadtxt(data / "blur/shake_3.csv", delimiter=",")[::-1, ::-1]
-    inner, shifts = np.s_[20:-20, 20:-20], np.array(list(np.ndindex(9, 9))) - 4
-    return [
-        f"{max(psnr(sharp[inner], np.roll(picture, by, (0, 1))[inner]) for by in shifts):.2f}"
-        for picture in (shaken, deblur(shaken, psf))
-    ]
+    return [f"{aligned_psnr(sharp, picture):.2f}" for picture in (shaken, deblur(shaken, psf))]
 
 
 def main() -> None:

@@ -62,3 +62,9 @@ def psnr(truth: np.ndarray, estimate: np.ndarray) -> float:
     """In dB for a peak of 255, after clipping the estimate to 8 bits' range."""
     gaps = np.asarray(estimate, np.float64).clip(0, 255) - truth
     return float(20 * np.log10(255 / max(np.sqrt(np.mean(gaps**2)), 1e-15)))
+
+
+def aligned_psnr(truth: np.ndarray, estimate: np.ndarray) -> float:
+    """Of a grey picture less 20 pixels of border, at the best shift of up to 4 whole pixels."""
+    inner, shifts = np.s_[20:-20, 20:-20], np.array(list(np.ndindex(9, 9))) - 4
+    return max(psnr(truth[inner], np.roll(estimate, by, (0, 1))[inner]) for by in shifts)

@@ -34,7 +34,8 @@ def measure(name: str, options: argparse.Namespace) -> list[list[Any]]:
             sizes = [round(size / 1e6) for size in (plan["plan"]["memory"], run.peak)]
             error = f"{relative_error(truth, out):.0e}"
             where = f"{workers} workers" if workers else "threads"
-            rows.append([name, case.input_bytes / 1e9, where, *sizes, error, round(run.seconds)])
+            cpu = round(run.cpu_seconds)
+            rows.append([name, case.input_bytes / 1e9, where, *sizes, error, cpu])
     return rows
 
 
@@ -48,7 +49,7 @@ def main() -> None:
     parser.add_argument("--folder", help="for the data (default: the temporary folder)")
     options = parser.parse_args()
     print_table(
-        ["case", "input, GB", "on", "plan, MB", "peak, MB", "relative error", "seconds"],
+        ["case", "input, GB", "on", "plan, MB", "peak, MB", "relative error", "CPU, s"],
         (row for name in options.cases or CASES for row in measure(name, options)),
     )
 

@@ -125,6 +125,7 @@ def read(path: str, key: str | None) -> Source:
             metadata["exif"] = _packed(exif)
         size = image.size if orientation in (5, 6, 7, 8) else image.size[::-1]
         samples, dtype = _layout(path, image, count)
+        indexed = image.mode == "P" and count == 1
         if count > 1:
             metadata["animation"] = {"loop": image.info.get("loop"), "duration": _durations(image)}
 
@@ -134,10 +135,15 @@ def read(path: str, key: str | None) -> Source:
                 image.seek(index)
                 yield upright(_values(path, image, samples, dtype), orientation)
 
+    def indices() -> np.ndarray:
+        with _opened(path) as image:
+            return upright(np.asarray(image), orientation)
+
     kept = (count > 1, True, True, samples > 1)
     shape = tuple(n for n, keep in zip((count, *size, samples), kept, strict=True) if keep)
     axes = "".join(letter for letter, keep in zip("TYXS", kept, strict=True) if keep)
     source = Source(path, "picture", shape, np.dtype(dtype), axes, stream, metadata)
+    source.indices = indices if indexed else None
     source.decoder_bytes = _codec_bytes(size[0] * size[1], samples, source.dtype)
     return source
 

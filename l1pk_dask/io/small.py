@@ -95,6 +95,9 @@ def _grey(source: Source, what: What) -> np.ndarray:
         middle = values.max() // 2
         log.warning("%s is lossy: as a mask, only values over %d count.", source.path, middle)
         return values > middle
+    if what == "mask" and source.indices and values.all() == values.any():
+        # Its colours mark everything or nothing, so they only show labels, of which 0 is none.
+        return source.indices()
     return values
 
 

@@ -58,6 +58,8 @@ class Source:
     column_major: bool = field(default=False, repr=False)
     decoder_bytes: int = field(default=0, repr=False)
     in_place: Any = field(default=None, repr=False)
+    # Reads the indices of a single picture whose values are the colours of its palette.
+    indices: Callable[[], np.ndarray] | None = field(default=None, repr=False)
     # The type that the file's owner sees, where the values are stored in a narrower one.
     declared: np.dtype | None = field(default=None, repr=False)
 

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from l1pk_dask.kernels.block_rows import LANES, SIDE, Cursor, Row, address, vectorised
+from l1pk_dask.kernels.block_rows import SIDE, Cursor, Row, address, vectorised
 from l1pk_dask.kernels.jit import inlined, kernel
 
-WINDOW = LANES
+WINDOW = 2 * SIDE
 _LONGEST_DESCENT = 6
 
 
-def _window(frame: Cursor, stride: Any) -> list[Row]:
-    return [line[0] for line in frame.lines(stride, WINDOW)]
+def _window(frame: Cursor, stride: Any) -> Iterator[Row]:
+    """Each row is loaded when it is needed, so that none waits in a register."""
+    return (line[at] for line in frame.lines(stride, WINDOW) for at in (0, SIDE))
 
 
-def _mean(rows: list[Row]) -> Row:
+def _mean(rows: Iterator[Row]) -> Row:
     # Four running sums hide the latency of each.
-    sums = rows[:4]
-    for i, row in enumerate(rows[4:]):
+    sums = list(islice(rows, 4))
+    for i, row in enumerate(rows):
         sums[i % 4] = sums[i % 4] + row
     return ((sums[0] + sums[1]) + (sums[2] + sums[3])) * (1 / WINDOW**2)
 
@@ -28,7 +31,7 @@ def _mean(rows: list[Row]) -> Row:
 @vectorised
 def _mean_square_gap(one: Cursor, at: Any, other: Cursor, to: Any, stride: Any) -> Row:
     pairs = zip(_window(one + at, stride), _window(other + to, stride), strict=True)
-    return _mean([gap * gap for gap in (a - b for a, b in pairs)])
+    return _mean(gap * gap for gap in (a - b for a, b in pairs))
 
 
 @vectorised
@@ -38,7 +41,7 @@ def _average(frame: Cursor, at: Any, stride: Any) -> Row:
 
 @vectorised
 def _mean_square_about(frame: Cursor, at: Any, stride: Any, level: Row) -> Row:
-    return _mean([gap * gap for gap in (row - level for row in _window(frame + at, stride))])
+    return _mean(gap * gap for gap in (row - level for row in _window(frame + at, stride)))
 
 
 @kernel

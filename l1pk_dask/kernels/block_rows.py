@@ -1,8 +1,8 @@
 """Vector code for the rows of an 8×8 block.
 
 LLVM does not vectorise a transform of eight numbers by itself. A function marked `@vectorised`
-runs once, while its caller compiles, and each operation on a `Row` emits one instruction on sixteen
-floats, which are two rows of a block. LLVM maps those to whatever the processor has.
+runs once, while its caller compiles, and each operation on a `Row` emits one instruction on the
+eight floats of a block's row. A transform then fits the sixteen registers of AVX2.
 """
 
 from __future__ import annotations
@@ -14,20 +14,20 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-SIDE, LANES = 8, 16
-_VECTOR, _HALF = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.FloatType(), SIDE)
+SIDE = 8
+_VECTOR = ir.VectorType(ir.FloatType(), SIDE)
 _INDEX = ir.IntType(32)
 _POINTER = types.CPointer(types.float32)
 
 
 class Row:
-    """Sixteen float32 values in one register."""
+    """Eight float32 values in one register."""
 
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder, self.value = builder, value
 
     def _operand(self, other: Row | float) -> Any:
-        return other.value if isinstance(other, Row) else _VECTOR([float(other)] * LANES)
+        return other.value if isinstance(other, Row) else _VECTOR([float(other)] * SIDE)
 
     def _emit(self, operation: str, other: Row | float) -> Row:
         emit = getattr(self.builder, operation)
@@ -71,28 +71,14 @@ class Cursor:
         offset = ir.IntType(64)(entries) if isinstance(entries, int) else entries
         return Cursor(self.builder, self.builder.gep(self.pointer, [offset]))
 
-    def _address(self, entries: Any, kind: Any = _VECTOR) -> Any:
-        return self.builder.bitcast((self + entries).pointer, kind.as_pointer())
+    def _address(self, entries: Any) -> Any:
+        return self.builder.bitcast((self + entries).pointer, _VECTOR.as_pointer())
 
     def __getitem__(self, entries: Any) -> Row:
         return Row(self.builder, self.builder.load(self._address(entries), align=4))
 
     def __setitem__(self, entries: Any, row: Row) -> None:
         self.builder.store(row.value, self._address(entries), align=4)
-
-    def gather(self, first: Any, second: Any) -> Row:
-        """Eight entries from each of two places."""
-        low, high = (
-            Row(self.builder, self.builder.load(self._address(at, _HALF), align=4))
-            for at in (first, second)
-        )
-        return low.shuffle(high, range(LANES))
-
-    def scatter(self, first: Any, second: Any, row: Row) -> None:
-        """The inverse of `gather`. If the places are one, the first half of `row` is stored."""
-        for at, start in ((second, SIDE), (first, 0)):
-            half = row.shuffle(row, range(start, start + SIDE))
-            self.builder.store(half.value, self._address(at, _HALF), align=4)
 
     def lines(self, stride: Any, count: int = SIDE) -> list[Cursor]:
         """This place and those below it."""
@@ -115,13 +101,12 @@ class Cursor:
 
 
 def transposed(rows: list[Row]) -> list[Row]:
-    """Transpose both 8×8 halves, by three rounds of shuffles that x86 does in one step each."""
-    for gap, pattern, step in (
+    """Transpose 8×8 values, by three rounds of shuffles that x86 does in one step each."""
+    for gap, lanes, step in (
         (1, (0, 8, 1, 9, 4, 12, 5, 13), 2),
         (2, (0, 1, 8, 9, 4, 5, 12, 13), 2),
         (4, (0, 1, 2, 3, 8, 9, 10, 11), 4),
     ):
-        lanes = [lane + lane // SIDE * SIDE + half for half in (0, SIDE) for lane in pattern]
         mixed = list(rows)
         for i in (i for i in range(SIDE) if not i & gap):
             mixed[i] = rows[i].shuffle(rows[i + gap], lanes)
@@ -151,7 +136,7 @@ def _wrap(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.Float):
         single = context.cast(builder, value, kind, types.float32)
         first = Row(builder, builder.insert_element(_VECTOR(None), single, _INDEX(0)))
-        return first.shuffle(first, [0] * LANES)
+        return first.shuffle(first, [0] * SIDE)
     return context.cast(builder, value, kind, types.int64)
 
 
@@ -170,8 +155,8 @@ def vectorised(emit: Callable[..., Row | None]) -> Any:
         row = emit(*arguments)
         if row is None:
             return ir.FloatType()(0)
-        for gap in (8, 4, 2, 1):
-            row = row + row.shuffle(row, (lane ^ gap for lane in range(LANES)))
+        for gap in (4, 2, 1):
+            row = row + row.shuffle(row, (lane ^ gap for lane in range(SIDE)))
         return builder.extract_element(row.value, _INDEX(0))
 
     def declare(_: Any, arguments: Any) -> Any:

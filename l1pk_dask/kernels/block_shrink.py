@@ -1,6 +1,6 @@
 """Shrink the coefficients of space-time blocks, and average the blocks where they overlap.
 
-A block is 8×8 pixels, followed along the motion through up to 8 frames. Two of its rows fill a
+A block is 8×8 pixels, followed along the motion through up to 8 frames. Each of its rows fills a
 vector register, so a block may start at any pixel, and its 2 kB stay in the first cache from the
 forward transform to the inverse.
 """
@@ -13,9 +13,9 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from l1pk_dask.kernels.block_rows import LANES, SIDE, Cursor, Row, address, transposed, vectorised
+from l1pk_dask.kernels.block_rows import SIDE, Cursor, Row, address, transposed, vectorised
 from l1pk_dask.kernels.block_transforms import BASES, analyse, dct, inverse_dct, synthesise
-from l1pk_dask.kernels.jit import kernel
+from l1pk_dask.kernels.jit import inlined, kernel
 
 DEPTH = 8
 AREA = SIDE * SIDE
@@ -25,40 +25,24 @@ _PATCH_HEIGHT, _PATCH_WIDTH = 32, 128
 
 
 @vectorised
-def _analyse_planes(
-    clip: Cursor, first: Any, second: Any, stride: Any, block: Cursor, to: Any, basis: Any
-) -> None:
-    """Transform the 8×8 pixels at two places into two planes of `block`."""
+def _analyse_plane(clip: Cursor, at: Any, stride: Any, block: Cursor, to: Any, basis: Any) -> None:
+    """Transform 8×8 pixels into a plane of `block`."""
     for case in clip.cases(basis, BASES):
-        rows = [line.gather(first, second) for line in clip.lines(stride)]
+        rows = [line[0] for line in (clip + at).lines(stride)]
         for k, row in enumerate(analyse(transposed(analyse(rows, case)), case)):
-            (block + to).scatter(SIDE * k, SIDE * k + AREA, row)
+            (block + to)[SIDE * k] = row
 
 
 @vectorised
-def _add_planes(
-    block: Cursor,
-    start: Any,
-    basis: Any,
-    taper: Cursor,
-    weight: Row,
-    total: Cursor,
-    weights: Cursor,
-    first: Any,
-    second: Any,
-    stride: Any,
+def _add_plane(
+    block: Cursor, start: Any, basis: Any, shares: Cursor, total: Cursor, to: Any, stride: Any
 ) -> None:
-    """Transform two planes back, and add them and their weights to two places."""
+    """Transform a plane back, and add it to 8×8 pixels, each with its share."""
     for case in block.cases(basis, BASES):
-        rows = [(block + start).gather(SIDE * k, SIDE * k + AREA) for k in range(SIDE)]
+        rows = [(block + start)[SIDE * k] for k in range(SIDE)]
         rows = synthesise(transposed(synthesise(rows, case)), case)
-        lines = zip(total.lines(stride), weights.lines(stride), strict=True)
-        for k, (sums, counts) in enumerate(lines):
-            share = taper[LANES * k] * weight
-            new_sums = sums.gather(first, second) + rows[k] * share
-            new_counts = counts.gather(first, second) + share
-            sums.scatter(first, second, new_sums)
-            counts.scatter(first, second, new_counts)
+        for k, line in enumerate((total + to).lines(stride)):
+            line[0] = line[0] + rows[k] * shares[SIDE * k]
 
 
 @vectorised
@@ -70,44 +54,57 @@ def _shrink_tubes(
     guided: Any,
     squares: Cursor,
     softness: Row,
-) -> Row:
-    """Transform two rows of coefficients along time, shrink it, and transform it back.
+    kept: Cursor,
+) -> None:
+    """Transform a row of coefficients along time, shrink it, and transform it back.
 
-    Returns the noise that was kept.
+    The noise that is left goes to the same row of `kept`.
     """
     block, guide, squares = block + at, guide + at, squares + at
     for frames in block.cases(depth, range(1, DEPTH + 1)):
         planes = [AREA * k for k in range(frames)]
+        pilots = dct([guide[plane] for plane in planes])
         for case in block.cases(guided, (False, True)):
-            rows = dct([block[plane] for plane in planes])
-            pilots = dct([guide[plane] for plane in planes]) if case else rows
             noise, shrunk = softness * 0, []
-            for plane, row, pilot in zip(planes, rows, pilots, strict=True):
+            for plane, pilot in zip(planes, pilots, strict=True):
                 square = squares[AREA * DEPTH * (frames - 1) + plane]
-                power = pilot * pilot + _TINY
                 if case:
-                    gain = power / (power + square)
+                    power = pilot * pilot + _TINY
+                    # The gains wait in memory, as the next transform needs the registers.
+                    guide[plane] = gain = power / (power + square)
                 else:
-                    gain = ((power - square) / (square * softness + _TINY) + 0.5).clip(0, 1)
+                    gain = ((pilot * pilot - square) / (square * softness + _TINY) + 0.5).clip(0, 1)
+                    shrunk.append(pilot * gain)
                 noise = noise + gain * gain * square
-                shrunk.append(row * gain)
-            block[AREA * DEPTH] = noise
+            kept[at] = noise
+            if case:
+                rows = dct([block[plane] for plane in planes])
+                shrunk = [row * guide[plane] for row, plane in zip(rows, planes, strict=True)]
             for plane, row in zip(planes, inverse_dct(shrunk), strict=True):
                 block[plane] = row
-    return block[AREA * DEPTH]
+
+
+@vectorised
+def _sum_plane(plane: Cursor) -> Row:
+    return sum((plane[SIDE * k] for k in range(1, SIDE)), plane[0])
+
+
+@vectorised
+def _scale_plane(plane: Cursor, factor: Row, out: Cursor) -> None:
+    for k in range(0, AREA, SIDE):
+        out[k] = plane[k] * factor
 
 
 @intrinsic
 def _scratch(_: Any) -> Any:
-    """Aligned room on the stack: a block and its kept noise, the pilot's block, and a track."""
-    kinds = types.float32, types.float32, types.int64
+    """Aligned room on the stack: a block, the pilot's block, two planes, and a track."""
+    kinds = *[types.float32] * 4, types.int64
+    sizes = AREA * DEPTH, AREA * DEPTH, AREA, AREA, 2 * DEPTH
     result = types.Tuple([types.CPointer(kind) for kind in kinds])
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointers = []
-        for kind, size in zip(
-            kinds, (AREA * (DEPTH + 1), AREA * DEPTH, 2 * DEPTH + 1), strict=True
-        ):
+        for kind, size in zip(kinds, sizes, strict=True):
             with builder.goto_entry_block():
                 pointers.append(builder.alloca(context.get_value_type(kind), size))
             pointers[-1].align = 64
@@ -152,6 +149,51 @@ def _follow(
     return DEPTH - behind, DEPTH + ahead + 1
 
 
+@inlined
+def _shrink_block(arrays: Any, scratch: Any, rule: Any, first: int, stop: int) -> None:
+    """Shrink the block whose planes start at `places[first:stop]`, and add it to the total."""
+    source, model, total, corners, width = arrays
+    block, spare, rim, plane, places = scratch
+    basis, guided, table, softness = rule
+    depth = stop - first
+    for k in range(depth):
+        _analyse_plane((source, places[first + k], width, block, AREA * k, basis))
+        if guided:
+            _analyse_plane((model, places[first + k], width, spare, AREA * k, basis))
+    guide = spare if guided else block
+    for at in range(0, AREA, SIDE):
+        _shrink_tubes((block, guide, at, depth, guided, table, softness, plane))
+    # Flat blocks keep no noise at all, and must not get an infinite weight.
+    floor = table[1] + np.float32(1e-20)
+    weight = np.float32(depth) * floor / (floor + _sum_plane((plane,)))
+    _scale_plane((rim, weight, plane))
+    for k in range(depth):
+        _add_plane((block, AREA * k, basis, plane, total, places[first + k], width))
+        corners[places[first + k]] += weight
+
+
+@kernel
+def _average(clip: np.ndarray, taper: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    """Divide `sums` by the blocks' tapered weights. `weights` has each at its block's corner."""
+    frames, height, width = clip.shape
+    down = np.zeros(width + SIDE - 1, np.float32)
+    line = down[SIDE - 1 :]
+    for t in range(frames):
+        for y in range(height):
+            line[:] = 0
+            for k in range(min(SIDE, y + 1)):
+                share, corners = taper[k], weights[t, y - k]
+                for x in range(width):
+                    line[x] += share * corners[x]
+            given, row = clip[t, y], sums[t, y]
+            for x in range(width):
+                share = np.float32(0)
+                for k in range(SIDE):
+                    share += taper[SIDE - 1 - k] * down[x + k]
+                mean, fallback = row[x] / share, given[x]
+                row[x] = mean if share > 0 else fallback
+
+
 @kernel
 def shrink_blocks(
     clip: np.ndarray,
@@ -171,50 +213,39 @@ def shrink_blocks(
         of `softness` times that.
     flow: (2, frames, ⌈height / 8⌉, ⌈width / 8⌉, 2), each cell's move to the next frame and to the
         one before, NaN where it is lost. Empty if nothing moves.
-    grids: rows of (frame, y, x, basis), each a grid of blocks that covers that frame.
+    grids: rows of (frame, first, last, y, x, basis). Each is a grid of blocks that start in that
+        frame. Where one is lost before it reaches the first or last frame, another starts.
     squares: (basis, depth − 1, time, x, y) squared thresholds.
+    taper: the weight of each of a block's rows, and of its columns.
     weights: scratch, like `clip`.
     """
     _, height, width = clip.shape
-    guided, moving = pilot.size > 0, flow.size > 0
-    source, model, moves = address(clip), address(pilot), address(flow)
-    total, counts, rim = address(out), address(weights), address(taper)
-    block, guide, places = _scratch()
+    moves, moving = address(flow), flow.size > 0
+    total, corners, scratch = address(out), address(weights), _scratch()
+    arrays, rim, places = (
+        (address(clip), address(pilot), total, corners, width),
+        scratch[2],
+        scratch[4],
+    )
+    for i in range(AREA):
+        rim[i] = taper[i // SIDE] * taper[i % SIDE]
     for i in range(clip.size):
-        total[i] = counts[i] = 0
+        total[i] = corners[i] = 0
     for top in range(-SIDE, height, _PATCH_HEIGHT):
         for left in range(-SIDE, width, _PATCH_WIDTH):
             for g in range(len(grids)):
-                t, basis = grids[g, 0], grids[g, 3]
-                table = address(squares[basis])
-                # Flat blocks keep no noise at all, and must not get an infinite weight.
-                floor = table[1] + np.float32(1e-20)
-                for y in range(top + grids[g, 1], min(top + _PATCH_HEIGHT, height), SIDE):
-                    for x in range(left + grids[g, 2], min(left + _PATCH_WIDTH, width), SIDE):
+                centre, earliest, latest, down, across, basis = grids[g]
+                rule = basis, pilot.size > 0, address(squares[basis]), softness
+                for y in range(top + down, min(top + _PATCH_HEIGHT, height), SIDE):
+                    for x in range(left + across, min(left + _PATCH_WIDTH, width), SIDE):
                         if y == -SIDE or x == -SIDE:
                             continue
                         row, column = min(max(y, 0), height - SIDE), min(max(x, 0), width - SIDE)
-                        first, stop = _follow(moves, moving, clip.shape, t, row, column, places)
-                        depth = stop - first
-                        # Planes go in pairs. An odd one out is its own partner.
-                        places[stop] = places[stop - 1]
-                        for k in range(0, depth, 2):
-                            a, b = places[first + k], places[first + k + 1]
-                            _analyse_planes((source, a, b, width, block, AREA * k, basis))
-                            if guided:
-                                _analyse_planes((model, a, b, width, guide, AREA * k, basis))
-                        noise = np.float32(0)
-                        for at in range(0, AREA, LANES):
-                            noise += _shrink_tubes(
-                                (block, guide, at, depth, guided, table, softness)
-                            )
-                        weight = np.float32(depth) * floor / (floor + noise)
-                        for k in range(0, depth, 2):
-                            a, b = places[first + k], places[first + k + 1]
-                            _add_planes(
-                                (block, AREA * k, basis, rim, weight, total, counts, a, b, width)
-                            )
-    sums, shares, given = out.reshape(-1), weights.reshape(-1), clip.reshape(-1)
-    for i in range(clip.size):
-        mean, fallback = sums[i] / shares[i], given[i]
-        sums[i] = mean if shares[i] > 0 else fallback
+                        t = before = after = centre
+                        while before >= earliest or after <= latest:
+                            first, stop = _follow(moves, moving, clip.shape, t, row, column, places)
+                            _shrink_block(arrays, scratch, rule, first, stop)
+                            before = min(before, t + first - DEPTH - 1)
+                            after = max(after, t + stop - DEPTH)
+                            t = after if after <= latest else before
+    _average(clip, taper, weights, out)

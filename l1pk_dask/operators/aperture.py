@@ -7,6 +7,7 @@ columns. Once those strips hold their most likely values, the projection is a di
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ class SpectralDamping(NamedTuple):
 
     error: np.ndarray  # of the measurements
     doubt: np.ndarray  # of the estimate that is projected
+    passes: int = 1  # over the unseen strips, each of which goes on from the last
 
 
 def canvas_shape(seen: Sequence[int], kernel: Sequence[int]) -> tuple[int, int]:
@@ -51,6 +53,10 @@ class Aperture:
         self.seen = tuple(
             slice((n - s) // 2, (n - s) // 2 + s) for n, s in zip(self.shape, seen, strict=True)
         )
+        # The strips are solved in turn. They meet only at the corners, so on noisy frames one pass
+        # over both will do unless those are large.
+        corner = math.prod(size + _SPARE for size in psf.shape)
+        self.passes = 1 + min(corner // 500, 2) + int(12 * corner / math.prod(self.shape))
         self.unseen = [
             np.arange(span.stop, span.start + n) % n
             for span, n in zip(self.seen, self.shape, strict=True)
@@ -84,8 +90,6 @@ class ApertureSystem:
         for batch in self.batches:
             ducc0.fft.r2c(canvas[batch], axes=(1, 2), out=self.measured[batch])
         self.residual, self.direction = np.empty_like(self.measured), np.empty_like(canvas)
-        # The strips meet only at the corners, so one pass will do unless those are large.
-        self.passes = 1 + int(12 * len(rows) * len(columns) / (height * width))
         self.down = _waves(rows, height, height)
         self.across = _waves(columns, width // 2 + 1, width)
 
@@ -102,7 +106,7 @@ class ApertureSystem:
             spectrum = ducc0.fft.r2c(x[batch], axes=(1, 2), out=residual[batch])
             spectrum *= response
             np.subtract(self.measured[batch], spectrum, out=spectrum)
-        for _ in range(self.passes):
+        for _ in range(damping.passes):
             self._fill_rows(residual, weights)
             self._fill_columns(residual, weights)
         for batch in self.batches:
@@ -165,5 +169,10 @@ def _solve_toeplitz(lags: np.ndarray, targets: np.ndarray) -> np.ndarray:
     count = max(_BATCH_ENTRIES // (size * max(targets.shape[1:])), 1)
     for start in range(0, len(lags), count):
         part = slice(start, start + count)
-        solved[part] = np.linalg.solve(lags[part][:, gaps], targets[part])
+        matrices = lags[part][:, gaps]
+        # LAPACK is slow to substitute many targets in a small system.
+        if targets.shape[2] > size:
+            solved[part] = np.linalg.inv(matrices) @ targets[part]
+        else:
+            solved[part] = np.linalg.solve(matrices, targets[part])
     return solved

@@ -13,7 +13,7 @@ from l1pk_dask.kernels.block_shrink import DEPTH, shrink_blocks
 from l1pk_dask.kernels.block_transforms import BASES, COSINE, basis_matrix, dct
 
 # A block's estimate is worst at its rim, so the rim counts for less.
-_TAPER = np.outer(np.kaiser(SIDE, 2), np.tile(np.kaiser(SIDE, 2), 2)).astype(np.float32)
+_TAPER = np.kaiser(SIDE, 2).astype(np.float32)
 _NO_PILOT = np.empty((0, 0, 0), np.float32)
 _NO_FLOW = np.empty((0, 0, 0, 0, 0), np.float32)
 
@@ -79,23 +79,23 @@ class BlockSparse:
 
 
 def _grids(threshold: BlockThreshold, frames: int) -> np.ndarray:
-    """Rows of (frame, y, x, basis) in time order. Blocks reach 3 frames back and 4 ahead."""
+    """Rows of (frame, first frame, last frame, y, x, basis) in time order."""
     rows = []
     for i, (t, y, x) in enumerate(threshold.shifts):
-        centres = np.arange(-(-t % DEPTH), frames, DEPTH) + DEPTH // 2 - 1
-        basis = threshold.bases[i % len(threshold.bases)]
-        for frame in centres.clip(0, frames - 1) if frames > DEPTH else [i % frames]:
-            rows.append((frame, y % SIDE, x % SIDE, basis))
-    return np.array(sorted(rows), np.int64).reshape(-1, 4)
+        place = y % SIDE, x % SIDE, threshold.bases[i % len(threshold.bases)]
+        for first in range(-(-t % DEPTH), frames, DEPTH) if frames > DEPTH else [0]:
+            centre = first + DEPTH // 2 - 1 if frames > DEPTH else i % frames
+            rows.append((*np.clip([centre, first, first + DEPTH - 1], 0, frames - 1), *place))
+    return np.array(sorted(rows), np.int64).reshape(-1, 6)
 
 
 def spread_shifts(count: int, turn: int = 0) -> np.ndarray:
     """`count` offsets that cover a block evenly, and differ from one `turn` to the next."""
-    i = np.arange(count) + count * turn
-    lap = i // SIDE
-    # Each run of eight is a lattice, and eight runs visit all 64 places.
-    across = np.array([0, 4, 2, 6, 1, 5, 3, 7])[lap % SIDE]
-    return np.stack([3 * i + lap, i, 3 * i + across], axis=1) % SIDE
+    lap, i = np.divmod(np.arange(count) + count * turn, SIDE)
+    # Each run of two, four or eight is a lattice, and eight runs of eight visit all 64 places.
+    order = np.array([0, 4, 2, 6, 1, 5, 3, 7])
+    down, across = order[i], order[lap % SIDE]
+    return np.stack([3 * down + lap, down, 3 * down + across], axis=1) % SIDE
 
 
 @cache

@@ -23,20 +23,40 @@ from l1pk_dask.restore.spectrum_fit import (
 FINEST = 2e-5
 _FEWEST_PIXELS, _ENOUGH_PIXELS = 16, 150
 _WIDTHS = (0.94, 0.88, 0.83, 0.77, 0.7, 0.6, 0.45, 0.25, 0.01)
-# A codec's error stays under this share of the scene. More means frames sharper than the kernel.
-_MOST_COARSE = 0.015
+# Shares of the frames' local variance. A codec's error is usually under the first, and under the
+# second even on noisy footage. More means frames that are sharper than the kernel allows.
+_USUAL_COARSE, _MOST_COARSE = 0.03, 0.25
 # Coarse error in a colour difference is at least this share of that in the brightness, though
 # subsampling hides it.
 _COLOUR_COARSE = 0.04
 
 
+class Scene(NamedTuple):
+    """A scene's spectrum: a multiple of the typical one, which may fall faster beyond a knee."""
+
+    level: float
+    knee: float  # cycles a pixel
+    steeper: float
+
+    def power(self, radius: np.ndarray) -> np.ndarray:
+        return (
+            self.level * typical_scene(radius) / np.maximum(radius / self.knee, 1) ** self.steeper
+        )
+
+
 class ChannelModel(NamedTuple):
     """Powers in one channel."""
 
-    scene: float  # as a multiple of `typical_scene`
+    scene: Scene
+    variance: float  # of the frames, within a patch
     white: float
     coarse: float  # as a multiple of `coarse_shape`
     persistence: float  # the error's correlation from frame to frame
+
+    @property
+    def error(self) -> float:
+        """Its standard deviation in a pixel."""
+        return math.sqrt(self.white + self.coarse / 4)
 
 
 @dataclass(frozen=True)
@@ -70,8 +90,7 @@ def choose_model(
     spectra = sum(samples[1:], samples[0])
     if math.prod(spectra.patch) < _FEWEST_PIXELS or not spectra.power.any():
         return BlurModel(psf, 1.0, unit, ())
-    looks = max(spectra.patches, 0.5)
-    powers = spectra.power / looks
+    powers = spectra.power / spectra.looks
     least = max(min(spectra.step, spectra.spread / 32) ** 2 / 12, (FINEST * spectra.spread) ** 2)
     given = 0.0 if noise is None else max(least, min(noise / unit, 1e3) ** 2)
     if len(powers) == 3 and powers[1:].sum() < 1e-12 * powers[0].sum():
@@ -79,13 +98,14 @@ def choose_model(
 
     def fit(channel: int, kernel: np.ndarray) -> Fit:
         passed = passed_power(kernel, spectra.patch)
-        found = fit_spectrum(powers[channel], looks, passed, spectra.patch, least)
+        found = fit_spectrum(powers[channel], spectra.looks, passed, spectra.patch, least)
         # The given level stands, unless the frames plainly hold more: that would be amplified.
         return replace(found, white=given) if found.white < 4 * given else found
 
     width, brightness = 1.0, fit(0, psf)
     if noise is None:
-        width, brightness = _best_width(brightness, lambda share: fit(0, narrowed(psf, share)))
+        variance = float(powers[0].mean())
+        width, brightness = _best_width(brightness, lambda w: fit(0, narrowed(psf, w)), variance)
     if width < 1:
         psf = cropped(narrowed(psf, width))
     fits = brightness, *(fit(channel, psf) for channel in range(1, len(powers)))
@@ -100,20 +120,25 @@ def choose_model(
     return BlurModel(psf, width, unit, tuple(channels), trust)
 
 
-def _best_width(given: Fit, fit: Callable[[float], Fit]) -> tuple[float, Fit]:
+def _best_width(given: Fit, fit: Callable[[float], Fit], variance: float) -> tuple[float, Fit]:
     """Narrow the kernel if that explains the spectrum far better.
 
     It is never widened: a scene may well be softer than most, but hardly sharper.
     """
-    width, best, lowest = 1.0, given, given.cost
+
+    def misfit(found: Fit) -> float:
+        return found.cost + 200 * math.log(max(found.coarse / (_MOST_COARSE * variance), 1))
+
+    sharp = given.coarse > _USUAL_COARSE * variance
+    width, best, lowest = 1.0, given, misfit(given)
     for trial in _WIDTHS:
         found = fit(trial)
         # Beside coarse error the evidence is weak, as either can stand in for the other.
-        doubt = 3 if found.coarse > found.white else 1
-        cost = found.cost + doubt * max(0.3 * given.cost, 30) * min(1 - trial, 0.3)
+        doubt = 3 if found.coarse > found.white and not sharp else 1
+        cost = misfit(found) + doubt * max(0.3 * given.cost, 30) * min(1 - trial, 0.3)
         if cost < lowest:
             width, best, lowest = trial, found, cost
-        elif given.coarse_share < _MOST_COARSE and trial < width - 0.1:
+        elif not sharp and trial < width - 0.1:
             break
     return width, best
 
@@ -121,13 +146,32 @@ def _best_width(given: Fit, fit: Callable[[float], Fit]) -> tuple[float, Fit]:
 def _summarise(spectra: Spectra, channel: int, fit: Fit, least_coarse: float) -> ChannelModel:
     at = Frequencies.of(spectra.patch)
     scene, error = fit.scene(at), fit.error(at.radius)
-    clear = fit.passed * scene / (fit.passed * scene + error)
-    # The fit says little where error hides the scene, so only its level is kept, not its shape.
-    weights = clear / (at.radius + 0.02) * (at.radius > 0.03) + 1e-30
-    level = math.exp(np.average(np.log(scene / typical_scene(at.radius)), weights=weights))
+    total, resolved = fit.passed * scene + error, at.radius > 0.03
+    clear = fit.passed * scene / total
     persistence = 0.0
     if spectra.pairs >= 0.5:
         # Error that a codec carries from frame to frame cancels in their difference.
         fresh = spectra.change[channel] / spectra.pairs / error
         persistence = float(np.clip(1 - np.average(fresh, weights=(1 - clear) ** 2), 0, 0.9))
-    return ChannelModel(level, fit.white, max(fit.coarse, least_coarse), persistence)
+    # A wrong kernel or a harsh codec leaves power where the model allows none. The fit ignores such
+    # outliers, but the projection would amplify them.
+    amplified = clear * (1 - clear) ** 2 * scene * resolved + 1e-300
+    excess = np.average(spectra.power[channel] / spectra.looks / total, weights=amplified)
+    coarse = fit.coarse * float(np.clip(excess / 1.2, 1, 3)) ** 1.5
+    # Unusually strong coarse error is a sensor's noise that outlived the codec. That is spread
+    # evenly, and needs less of the margin that the steps allow for error at edges.
+    variance = float(spectra.power[channel].mean()) / spectra.looks
+    usual = _USUAL_COARSE * variance
+    coarse = max(coarse * float(np.clip(usual / fit.coarse, 0.3, 1)) ** 0.8, least_coarse)
+    simple = _simplified(scene, at.radius, clear / (at.radius + 0.02) * resolved + 1e-30)
+    return ChannelModel(simple, variance, fit.white, coarse, persistence)
+
+
+def _simplified(scene: np.ndarray, radius: np.ndarray, weights: np.ndarray) -> Scene:
+    """The fit says little where error hides the scene, so only an extreme shape counts."""
+    above, place = np.log(scene / typical_scene(radius)), np.log(radius + 1e-3)
+    level, knee = (float(np.average(a, weights=weights)) for a in (above, place))
+    beyond = np.maximum(place - knee, 0)
+    share = beyond / (radius + 1e-3) ** 2
+    slope = float(np.sum(share * (above - level)) / (np.sum(share * beyond) + 1e-30))
+    return Scene(math.exp(level), math.exp(knee), min(max(-3 * (slope + 1.25), 0), 6))

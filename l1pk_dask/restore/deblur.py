@@ -227,12 +227,13 @@ class _Request:
             )
         number = next((i for i, model in enumerate(models) if model.channels), None)
         if number is None:
+            if job.surveys["frames"].maximum > job.surveys["frames"].minimum:
+                logger.warning("The frames show too little detail to deblur, and are unchanged.")
             job.note(method="none: the frames are flat or too small")
             return
         tiles = sample(self.layout, self.layout.clips()[number], (4, 64, 64), 1)
         arrays, model = [job.inputs["frames"]], models[number]
-        trace = measure(job, self.layout, tiles, trace_residuals, arrays, lambda _: model)[number][
-            0
-        ]
+        found = measure(job, self.layout, tiles, trace_residuals, arrays, lambda _: model)
+        (trace,) = found[number]
         history = {"iteration": list(range(1, len(trace) + 1)), "residual": trace}
         job.note(**model.describe(), history=history)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from l1pk_dask.kernels.block_transforms import COSINE, HAAR, HALVES
 from l1pk_dask.operators.aperture import Aperture, SpectralDamping
 from l1pk_dask.priors.blocks import BlockThreshold, coefficient_noise, spread_shifts
 from l1pk_dask.restore.blur_model import FINEST, ChannelModel
-from l1pk_dask.restore.spectrum_fit import Frequencies, coarse_shape, typical_scene
+from l1pk_dask.restore.spectrum_fit import Frequencies, coarse_shape
 from l1pk_dask.solver.loop import Step
 
 
@@ -20,20 +22,41 @@ class _Stage(NamedTuple):
     boldness: float
     threshold: float  # in standard deviations of each coefficient's error
     unresolved: float  # how much of the detail that the projection cannot see counts as error
+    grids: int
+    border: bool  # whether the light from outside the frame is solved for anew
 
 
 # The first stage thresholds and the others reweight. Each takes another basis, since a shrink
-# that is guided by its own result keeps its own mistakes.
+# that is guided by its own result keeps its own mistakes. Early results only guide, so few
+# grids will do for them.
 _BRIGHTNESS = (
-    _Stage(COSINE, 1.6, 2.8, 0.3),
-    _Stage(HAAR, 7.0, 1.3, 0.1),
-    _Stage(HALVES, 8.5, 1.2, 0.1),
-    _Stage(COSINE, 10.0, 1.1, 0.1),
+    _Stage(COSINE, 2.0, 2.8, 0.3, 2, True),
+    _Stage(HAAR, 8.0, 1.3, 0.1, 2, True),
+    _Stage(HALVES, 8.5, 1.2, 0.1, 4, True),
+    _Stage(COSINE, 10.0, 1.1, 0.1, 8, True),
 )
-_COLOUR = (_Stage(HALVES, 2.5, 2.6, 0.3), _Stage(COSINE, 8.0, 1.15, 0.1))
+_COLOUR = (_Stage(HALVES, 2.5, 2.6, 0.3, 2, True), _Stage(COSINE, 8.0, 1.15, 0.1, 4, False))
 # Coarse error gathers at edges, where it is several times its mean, and it looks like detail.
 _COARSE_PEAK, _COARSE_CAUTION = 4.0, 4.0
 _SOFTNESS = 2.0
+# The least error that the first stage assumes, over the frames' contrast, and its fall in each one.
+_FIRST_ERROR, _ERROR_FALL = 8e-3, 2.5
+
+
+def _schedule(stages: Sequence[_Stage], channel: ChannelModel) -> Iterator[tuple[_Stage, float]]:
+    """Each stage, and the white error that it assumes beyond the measured one.
+
+    Only the prior can remove the ripples that an unknown border leaves where the kernel passes
+    nothing. So very clean frames are taken for noisier at first, and get further stages.
+    """
+    first, *middle, last = stages
+    assumed = max(channel.error, _FIRST_ERROR * math.sqrt(channel.variance))
+    yield first, assumed**2 - channel.error**2
+    further = itertools.cycle(middle or [last])
+    while assumed > 2 * channel.error:
+        yield next(further), assumed**2 - channel.error**2
+        assumed /= _ERROR_FALL
+    yield from ((stage, 0.0) for stage in (*middle, last))
 
 
 def plan_steps(
@@ -42,18 +65,19 @@ def plan_steps(
     """The steps for a brightness or a `colour` difference. `scale` converts the model's powers."""
     radius, passed = Frequencies.of(aperture.shape).radius, aperture.power
     coarse = scale * _COARSE_PEAK * channel.coarse * coarse_shape(radius)
-    error = max(scale * channel.white, FINEST**2) + coarse
-    scene = scale * channel.scene * typical_scene(radius) + FINEST**4
-    unresolved = scene * error / (passed * scene + error)
-    scene /= 1 + (_COARSE_CAUTION - 1) * coarse / error
-    # A short clip has fewer blocks over each pixel, so it gets more grids.
-    grids = 32 if frames < 4 else 16 if frames < 8 else 8
-    for turn, stage in enumerate(_COLOUR if colour else _BRIGHTNESS):
-        doubt = stage.boldness * scene
+    scene = scale * channel.scene.power(radius) + FINEST**4
+    # Shallow blocks remove less noise, and averaging more of them makes up for some of that.
+    more = 4 if frames < 4 else 2 if frames < 8 else 1
+    stages = _COLOUR if colour else _BRIGHTNESS
+    schedule = list(_schedule(stages, channel))
+    for turn, (stage, added) in enumerate(schedule):
+        error = max(scale * (channel.white + added), FINEST**2) + coarse
+        unresolved = scene * error / (passed * scene + error)
+        doubt = stage.boldness * scene / (1 + (_COARSE_CAUTION - 1) * coarse / error)
         total = passed * doubt + error
         noise = (passed * doubt**2 + stage.unresolved * error * unresolved) * error / total**2
         level = stage.threshold * coefficient_noise(noise, aperture.shape[1], channel.persistence)
-        threshold = BlockThreshold(
-            level, spread_shifts(grids, turn), _SOFTNESS, reweighted=turn > 0, bases=(stage.basis,)
-        )
-        yield Step(threshold, damping=SpectralDamping(error, doubt))
+        shifts = spread_shifts(more * stage.grids, turn)
+        threshold = BlockThreshold(level, shifts, _SOFTNESS, turn > 0, (stage.basis,))
+        passes = aperture.passes * (2 if len(schedule) > len(stages) else stage.border)
+        yield Step(threshold, damping=SpectralDamping(error, doubt, passes))

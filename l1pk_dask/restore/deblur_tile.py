@@ -13,8 +13,9 @@ from l1pk_dask.priors.block_flow import estimate_flow
 from l1pk_dask.priors.blocks import BlockSparse, BlockThreshold
 from l1pk_dask.restore.bars import picture_area
 from l1pk_dask.restore.blur_model import FINEST, BlurModel
+from l1pk_dask.restore.clip import colour_turn
 from l1pk_dask.restore.deblur_steps import plan_steps
-from l1pk_dask.restore.spectra import colour_turn, distinct_frames
+from l1pk_dask.restore.spectra import distinct_frames
 from l1pk_dask.restore.tiles import Tile
 from l1pk_dask.runtime import float_dtype
 from l1pk_dask.solver.loop import Anchored, Step, iterate
@@ -75,8 +76,7 @@ class _Planes:
         """What the loop needs for a channel. Colour follows the motion of the brightness."""
         canvas, model = self.aperture.extended(self.values[channel]), self.model.channels[channel]
         if channel == 0:
-            noise = math.sqrt(self.scale * (model.white + model.coarse / 4))
-            self.flow = estimate_flow(canvas, noise)
+            self.flow = estimate_flow(canvas, math.sqrt(self.scale) * model.error)
         system = ApertureSystem(self.aperture, canvas)
         canvas[:] = 0
         steps = plan_steps(self.aperture, model, self.scale, len(canvas), colour=channel > 0)
@@ -122,7 +122,9 @@ def deblur_tile(
         if np.ptp(plane) > FINEST:
             planes.solve(channel, [] if full is None else full.outside(tile))
     # This keeps the input's memory order, so the result is stored without a transposition.
-    restored = piece.astype(float_dtype(piece.dtype))
+    restored = np.empty_like(piece, float_dtype(piece.dtype))
+    if restored[area].size < restored.size:
+        restored[...] = piece
     planes.write(restored[area])
     return restored if full is None else full.crop(restored)
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import ducc0.fft
 import numpy as np
-from scipy import fft
 
+from l1pk_dask.restore.clip import colour_turn
 from l1pk_dask.restore.tiles import Tile
 
 
@@ -24,6 +24,11 @@ class Spectra:
     spread: float  # the range of the values
     step: float  # the least gap between two of them, which rounding leaves
 
+    @property
+    def looks(self) -> float:
+        """What to divide `power` by, also where nearly all patches are flat."""
+        return max(self.patches, 0.5)
+
     def __add__(self, other: Spectra) -> Spectra:
         return Spectra(
             self.patch,
@@ -34,11 +39,6 @@ class Spectra:
             max(self.spread, other.spread),
             min(self.step, other.step),
         )
-
-
-def colour_turn(channels: int) -> np.ndarray:
-    """The rotation from colours to brightness and colour differences."""
-    return fft.dct(np.eye(channels), norm="ortho", axis=0)
 
 
 def taper(length: int) -> np.ndarray:

@@ -67,11 +67,6 @@ class Fit:
         power = np.interp(np.log(np.maximum(at.radius, 1e-9)), _KNOTS, radial)
         return np.exp(power + np.interp(at.angle, turns, angular, period=np.pi))
 
-    @property
-    def coarse_share(self) -> float:
-        """Coarse error beside the scene, at a period of nine pixels."""
-        return self.coarse / float(np.exp(self.knots[3]))
-
     def error(self, radius: np.ndarray) -> np.ndarray:
         return self.white + self.coarse * coarse_shape(radius)
 

@@ -162,3 +162,17 @@ def test_jpeg_ripples_are_no_part_of_a_mask(tmp_path):
 def test_a_mask_in_words(tmp_path):
     (tmp_path / "a.csv").write_text("TRUE,FALSE\nfalse,True\n")
     np.testing.assert_array_equal(io.read_small(tmp_path / "a.csv", "mask"), np.eye(2))
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif"])
+@pytest.mark.parametrize(
+    ("palette", "lost"),
+    [([255, 255, 255, 255, 0, 0], 1), ([0] * 6, 1), ([255, 255, 255, 0, 0, 0], 0)],
+)
+def test_a_palette_mask_goes_by_its_labels_if_its_colours_say_nothing(
+    tmp_path, suffix, palette, lost
+):
+    labels = np.tri(4, 6, dtype=np.uint8)
+    (image := Image.fromarray(labels)).putpalette(palette)
+    image.save(path := tmp_path / f"m{suffix}")
+    np.testing.assert_array_equal(io.read_small(path, "mask"), labels == lost)

@@ -60,6 +60,13 @@ def test_every_frame_is_denoised_by_a_single_grid():
         assert left.std(axis=(1, 2)).max() < 0.15
 
 
+@pytest.mark.parametrize("frames", [5, 21])
+def test_every_frame_is_denoised_where_all_motion_is_lost(frames):
+    lost = np.full((2, frames, 2, 3, 2), np.nan, np.float32)
+    left = BlockSparse(lost).shrink(noise((frames, 16, 24)), BlockThreshold(5.0, spread_shifts(2)))
+    assert left.std(axis=(1, 2)).max() < 0.25
+
+
 def test_eight_turns_visit_every_offset():
     assert len({tuple(s[1:]) for turn in range(8) for s in spread_shifts(8, turn)}) == 64
 

@@ -119,3 +119,25 @@ def test_a_small_job_imports_dask_only_to_read_its_settings(tmp_path, settings):
     environment = {"HOME": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[2]), **settings}
     said = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert said.split() == (["7", "dask"] if settings else [str(dask.system.cpu_count())])
+
+
+def test_a_notebook_gets_one_output_that_is_updated():
+    pytest.importorskip("ipykernel", reason="needs a notebook's kernel: pip install ipykernel")
+    from jupyter_client.manager import start_new_kernel
+
+    cell = (
+        "from l1pk_dask.runtime.progress import Display\n"
+        "with Display() as show: show('Solving', 0, 2); show('Solving', 2, 2)"
+    )
+    messages = []
+    manager, kernel = start_new_kernel()
+    try:
+        kernel.execute_interactive(cell, output_hook=messages.append, timeout=120)
+    finally:
+        kernel.stop_channels()
+        manager.shutdown_kernel(now=True)
+    shown = [(m["msg_type"], m["content"]["data"]) for m in messages if "data" in m["content"]]
+    assert [(kind, forms["text/plain"]) for kind, forms in shown] == [
+        ("display_data", "Solving: 0%"),
+        ("update_display_data", "Solving: 100%"),
+    ]

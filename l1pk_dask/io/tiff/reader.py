@@ -92,7 +92,13 @@ def read(path: str, key: str | None) -> Source:
                     values = _decoded(page)
                     yield _shown(values, page.keyframe, lone) if shown else values
 
+    def indices() -> np.ndarray:
+        with _opened(path) as file:
+            page = file.series[chosen[0]].keyframe
+            return upright(page.asarray(), page.tags.valueof(_ORIENTATION, 1))
+
     source = Source(path, "tiff", shape, dtype, _distinct(axes), stream, metadata)
+    source.indices = indices if lone and page.photometric == _PALETTE else None
     source.decoder_bytes = (12 if shown else 3) * page_bytes
     return source
 

@@ -10,13 +10,12 @@ import numpy as np
 from l1pk_dask.operators.mask import Mask
 from l1pk_dask.priors.block_flow import estimate_flow
 from l1pk_dask.priors.blocks import BlockSparse, BlockThreshold, spread_shifts
-from l1pk_dask.restore.clip import colour_turn
+from l1pk_dask.restore.clip import Box, colour_turn
 from l1pk_dask.restore.holes.borrow import borrow, wide_holes
 from l1pk_dask.restore.holes.smooth import span_holes
 from l1pk_dask.solver.loop import Step, iterate
 
 # Motion is estimated anew for each stage, from the better frames of the last.
-# Pixels borrowed from other frames count as known until the final one.
 _STAGES, _PASSES = 4, 12
 _HIGHEST = 1.2  # the first threshold, over the clip's standard deviation
 
@@ -32,13 +31,17 @@ class Levels(NamedTuple):
     margin: int  # pixels: how far around a hole its context reaches
 
 
-def fill(values: np.ndarray, lost: np.ndarray, levels: Levels) -> np.ndarray:
-    """Return the guesses for `values[lost]`. Both are (channels, frames, height, width)."""
+def fill(values: np.ndarray, lost: np.ndarray, levels: Levels, inner: Box) -> np.ndarray:
+    """Return the guesses for `values[lost]`. Both are (channels, frames, height, width).
+
+    What lies outside `inner` is context for wide holes, and gets only a first guess.
+    """
     if levels.contrast == 0:
         return np.full(np.count_nonzero(lost), levels.centre)
     # Only the frames, rows and columns near a hole take part. The cuts between them do no harm,
     # since all pixels there are known.
     holed = lost.any(axis=0)
+    bounds = [np.array([span.start, span.stop]) for span in inner]
     for axis, others, margin in (
         (1, (1, 2), 4),
         (2, (0, 2), levels.margin),
@@ -47,6 +50,7 @@ def fill(values: np.ndarray, lost: np.ndarray, levels: Levels) -> np.ndarray:
         near = np.convolve(holed.any(axis=others), np.ones(2 * margin + 1))[margin:-margin] > 0
         if not near.all():
             values, lost = values.compress(near, axis), lost.compress(near, axis)
+            bounds[axis - 1] = np.searchsorted(np.flatnonzero(near), bounds[axis - 1])
     x = np.empty(values.shape, np.float32)
     for index in np.ndindex(x.shape[:2]):
         x[index] = (
@@ -55,11 +59,16 @@ def fill(values: np.ndarray, lost: np.ndarray, levels: Levels) -> np.ndarray:
     del values
 
     dropped = lost.all(axis=(0, 2, 3))
+    bounds[0] = np.searchsorted(np.flatnonzero(~dropped), bounds[0])
+    within = slice(None), *(slice(*pair) for pair in bounds)
     if not dropped.any():
-        x = _fill_frames(x, lost, levels)
+        _fill_frames(x, lost, levels, within)
     elif not dropped.all():
         if lost[:, ~dropped].any():
-            x[:, ~dropped] = _fill_frames(x.compress(~dropped, 1), lost[:, ~dropped], levels)
+            present = x.compress(~dropped, 1)
+            _fill_frames(present, lost[:, ~dropped], levels, within)
+            x[:, ~dropped] = present
+            del present
         # Nothing of a dropped frame was measured, so the loop would have nothing to hold it to.
         x = _turned(x)
         borrow(x, np.broadcast_to(dropped[:, None, None], x.shape[1:]))
@@ -70,8 +79,10 @@ def fill(values: np.ndarray, lost: np.ndarray, levels: Levels) -> np.ndarray:
     return guesses.clip(levels.lowest, levels.highest, out=guesses)
 
 
-def _fill_frames(guess: np.ndarray, lost: np.ndarray, levels: Levels) -> np.ndarray:
-    """Fill frames that each have some known pixels. `guess` is overwritten."""
+def _fill_frames(
+    guess: np.ndarray, lost: np.ndarray, levels: Levels, within: tuple[slice, ...]
+) -> None:
+    """Fill, in place, frames that each have some known pixels."""
     for index in np.ndindex(guess.shape[:2]):
         span_holes(guess[index], np.require(lost[index], requirements="CW"))
     everywhere = lost.all(axis=0)
@@ -81,10 +92,15 @@ def _fill_frames(guess: np.ndarray, lost: np.ndarray, levels: Levels) -> np.ndar
         held = known | borrow(turned, wide)
         np.copyto(guess, _turned(turned, back=True), where=wide)
         del turned
+    if lost[within].any():
+        guess[within] = _sharpened(guess[within], known[within], held[within], levels.threshold)
 
-    steps = _schedule(levels.threshold)
+
+def _sharpened(guess: np.ndarray, known: np.ndarray, held: np.ndarray, last: float) -> np.ndarray:
+    """Run the loop from `guess`, whose `held` pixels count as known until the final stage."""
+    steps = _schedule(last)
     # The fewer pixels are known, the longer each must go on pulling.
-    memory = 0.55 + 0.35 * float(lost.mean()) ** 2
+    memory = 0.55 + 0.35 * (1 - float(known.mean())) ** 2
     x = guess
     for stage in range(_STAGES):
         flow = estimate_flow(np.where(held, guess, x).mean(axis=0), 0.03)

@@ -21,7 +21,8 @@ Prepare = Callable[..., tuple[np.ndarray, ...]]
 
 _SAMPLE_BYTES = 48
 # A tile must see across the holes at its border, in frames, rows and columns.
-_THIN, _WIDE, _HUGE, _LONG = (4, 8, 8), (8, 24, 24), (8, 64, 64), (16, 24, 24)
+_THIN, _WIDE, _HUGE = (4, 8, 8), (8, 24, 24), (4, 48, 48)
+_LONGEST_GAP = 16  # dropped frames in a row that a tile sees across
 
 
 class _Seen(NamedTuple):
@@ -43,7 +44,8 @@ def usual_grid(layout: Layout) -> Grid:
 
 def fill_task_bytes(layout: Layout) -> int:
     """The most that a task of `fill_clips` holds, whatever the holes turn out to be."""
-    halos = (0, 0, 0), _THIN, _WIDE, _HUGE, _LONG
+    longer = [(time, *halo[1:]) for halo in (_WIDE, _HUGE) for time in (_WIDE[0], _LONGEST_GAP)]
+    halos = (0, 0, 0), _THIN, _HUGE, *longer
     return max(Grid.cover(layout, halo, _SAMPLE_BYTES).task_bytes for halo in halos)
 
 
@@ -88,9 +90,18 @@ def _fill_tile(tile: Tile, chosen: tuple[Prepare, Any, Levels], *pieces: np.ndar
     lost = np.broadcast_to(lost, values.shape)
     if not lost[tile.inner].any():
         return values
-    guesses = fill(values, lost, levels)
+    frames, rows, columns = (
+        slice(max(span.start - margin, 0), span.stop + margin)
+        for span, margin in zip(tile.inner[1:], _THIN, strict=True)
+    )
+    # A wide halo is for the few tiles that have a wide hole or a dropped frame.
+    read, holes = np.s_[:, :, :, :], lost.all(axis=0)
+    if not _has_hole(holes[frames, rows, columns], 6).any() and not holes.all(axis=(1, 2)).any():
+        read = np.s_[:, frames, rows, columns]
+        frames, rows, columns = (slice(0, length) for length in lost[read].shape[1:])
+    guesses = fill(values[read], lost[read], levels, (frames, rows, columns))
     result = values.astype(float)
-    result[lost] = guesses
+    result[read][lost[read]] = guesses
     return result
 
 
@@ -132,13 +143,12 @@ def _halo(layout: Layout, tiles: list[Tile], seen: list[_Seen]) -> tuple[int, in
         flags[tile.clip.number, tile.box[0]] |= part.frames
     present, wide, huge = np.moveaxis(flags, 2, 0)
     gap = max(np.diff(np.flatnonzero(np.r_[True, clip, True])).max() - 1 for clip in present)
-    if gap > _LONG[0]:
+    if gap > _LONGEST_GAP:
         logger.warning(
             "%d frames in a row are lost. What fills them is little more than a fade.", gap
         )
-    if (present & huge).any():
-        return _HUGE
-    return _LONG if gap > _WIDE[0] else _WIDE if wide.any() else _THIN
+    time, rows, columns = _HUGE if (present & huge).any() else _WIDE if wide.any() or gap else _THIN
+    return time if gap <= time else _WIDE[0] if gap <= _WIDE[0] else _LONGEST_GAP, rows, columns
 
 
 def _levels(parts: list[_Seen], lost_share: float, margin: int) -> Levels:
