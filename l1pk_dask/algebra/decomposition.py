@@ -61,7 +61,7 @@ def tsvd(X: Any, transform: Any = "fft", full_matrices: bool = False) -> tuple[A
 
 
 def _decompose_chunk(faces: np.ndarray, full: bool) -> tuple[np.ndarray, ...]:
-    return tuple(decompose(np.require(faces, requirements="CW"), full))
+    return tuple(decompose(np.require(faces, requirements=["C", "W"]), full))
 
 
 def _pair_up(faces: np.ndarray, transform: Transform) -> np.ndarray:
@@ -108,7 +108,7 @@ def face_values(faces: Any) -> Any:
         return np.concatenate(map_slabs(lambda _, slab: singular_values(slab), faces))
     faces = whole_faces(faces)
     return faces.map_blocks(
-        lambda chunk: singular_values(np.require(chunk, requirements="CW")),
+        lambda chunk: singular_values(np.require(chunk, requirements=["C", "W"])),
         drop_axis=2,
         chunks=(faces.chunks[0], min(faces.shape[1:])),
         meta=np.empty((0, 0), faces._meta.real.dtype),

@@ -59,7 +59,8 @@ def tprod(A: Any, X: Any, transform: Any = "fft") -> Any:
     if is_dask(A) or is_dask(X):
         import dask.array as da
 
-        return _multiply_lazily(*(to_faces(da.asarray(T), L, dtype) for T in (A, X)), L)
+        a, x = (to_faces(da.asarray(T), L, dtype) for T in (A, X))
+        return _multiply_lazily(a, x, L)
     if min(A.shape[0], A.shape[1], X.shape[1]) <= _THIN <= L.count:
         return _multiply_thin(to_faces(A, L, dtype), to_faces(X, L, dtype), L)
     a, x = (transform_tubes(T, L, dtype, map_threads) for T in (A, X))

@@ -29,7 +29,8 @@ def run(arguments: Namespace, settings: Settings) -> Outcome:
     check_side_files([settings.report], arguments.output, paths, settings.overwrite)
 
     def call(*arrays: Any, **run: Any) -> Any:
-        return l1pk_dask.solve(*system.sides(arrays), **system.keywords, **run)
+        A, B = system.sides(arrays)
+        return l1pk_dask.solve(A, B, **system.keywords, **run)
 
     def look(*arrays: Any) -> Any:
         from l1pk_dask.quality.previews import take_previews

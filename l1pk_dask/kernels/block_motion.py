@@ -45,7 +45,7 @@ def _mean_square_about(frame: Cursor, at: Any, stride: Any, level: Row) -> Row:
 
 
 @kernel
-def _cost(pair: tuple[Any, Any, int, int], y: int, x: int, dy: int, dx: int) -> float:
+def _cost(pair: tuple[Any, Any, int, int], y: int, x: int, dy: int, dx: int) -> np.float32:
     """The mismatch of a move. Near the edge, the window slides until both ends are inside."""
     one, other, height, width = pair
     if abs(dy) > height - WINDOW or abs(dx) > width - WINDOW:

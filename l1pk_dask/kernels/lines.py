@@ -44,9 +44,9 @@ def fit_pairs(lines: np.ndarray, usable: np.ndarray, finest: float, fits: np.nda
             slope = np.float32(slope + turned)
             fits[j, 0], fits[j, 1], fits[j, 5] = offset, slope, size / used
             fits[j, 2], fits[j, 3] = w0 / count, w1 / count
-            fits[j, 4] = (max(w2, centre * w1) + ridge) / count
+            fits[j, 4] = (np.maximum(w2, centre * w1) + ridge) / count
             if turn > 0:
-                square = np.float32(max(finest, size / used * max(0.6**turn * 2, 0.3)) ** 2)
+                square = np.float32(np.maximum(finest, size / used * max(0.6**turn * 2, 0.3)) ** 2)
 
 
 @kernel

@@ -35,14 +35,14 @@ def tally_magnitudes(
     Bins are ranges of float64 bit patterns, which sort as the numbers do: bin b starts at
     low + (b << shift). The last bin takes all that is larger. Row i of z has weights[i].
     """
-    last = len(tally) - 1
+    last = np.int64(len(tally) - 1)
     for i in range(z.shape[0]):
         weight = weights[i]
         for n in range(z.shape[1]):
             magnitude = abs(np.float64(z[i, n]))
             offset = np.float64(magnitude).view(np.int64) - low
             if offset >= 0:
-                place = min(offset >> shift, last)
+                place = np.minimum(offset >> shift, last)
                 tally[place, 0] += weight
                 tally[place, 1] += weight * magnitude
 

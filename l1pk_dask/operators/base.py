@@ -12,7 +12,7 @@ import numpy as np
 class System(Protocol):
     """An operator with its measurements B, on one chunk."""
 
-    def step(self, block: int, x: np.ndarray, damping: Any = 0.0) -> np.ndarray:
+    def step(self, block: int, x: np.ndarray, damping: Any) -> np.ndarray:
         """The move from `x` to the solutions of a row block: Aᵀ(AAᵀ + damping)⁺(B − Ax).
 
         The caller may overwrite the result, and so may the next call. `x` is left as it is.

@@ -51,7 +51,7 @@ class BlockSparse:
 
     def shrink(self, dual: np.ndarray, threshold: BlockThreshold) -> np.ndarray:
         frames, height, width = dual.shape[-3:]
-        clips = np.require(dual, np.float32, "CW").reshape(-1, frames, height, width)
+        clips = np.require(dual, np.float32, ["C", "W"]).reshape(-1, frames, height, width)
         if min(height, width) < SIDE:
             lacking = [(0, max(SIDE - length, 0)) for length in (height, width)]
             clips = np.pad(clips, [(0, 0), (0, 0), *lacking], mode="symmetric")

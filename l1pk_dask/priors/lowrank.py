@@ -23,7 +23,11 @@ class LowRank(Shrinking):
         """`threshold` is a number, or this chunk's rows of what `published` returns."""
         return lower(dual, threshold, self._output(dual))
 
-    magnitudes = gather = staticmethod(singular_values)
+    @staticmethod
+    def magnitudes(dual: np.ndarray) -> np.ndarray:
+        return singular_values(dual)
+
+    gather = magnitudes
 
     @staticmethod
     def gathers(p: float) -> bool:

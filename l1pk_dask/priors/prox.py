@@ -87,12 +87,12 @@ def prox_nuclear_l1p(
 
 
 def _shrink_entries(chunk: np.ndarray, threshold: float) -> np.ndarray:
-    return Sparse().shrink(np.require(chunk, requirements="CWE"), threshold)
+    return Sparse().shrink(np.require(chunk, requirements=["C", "W", "E"]), threshold)
 
 
 def _shrink_faces(chunk: np.ndarray, cuts: Any, block_info: Any = None) -> np.ndarray:
     own = slice(*block_info[0]["array-location"][0])
-    return LowRank().shrink(np.require(chunk, requirements="CW"), share(cuts, own))
+    return LowRank().shrink(np.require(chunk, requirements=["C", "W"]), share(cuts, own))
 
 
 def _published_cuts(values: np.ndarray, *rest: Any) -> np.ndarray:
@@ -118,7 +118,9 @@ def _exact_threshold(values: Any, weights: np.ndarray | None, lam: float, p: flo
 
 def _tally(values: np.ndarray, weights: np.ndarray | None, bracket: Bracket) -> np.ndarray:
     weights = np.ones(1) if weights is None else weights
-    return bracket.tally(np.require(values, requirements="CW").reshape(len(weights), -1), weights)
+    return bracket.tally(
+        np.require(values, requirements=["C", "W"]).reshape(len(weights), -1), weights
+    )
 
 
 def _is_lazy(value: Any) -> bool:

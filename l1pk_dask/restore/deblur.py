@@ -211,8 +211,8 @@ class _Request:
         return models
 
     def _note(self, job: Job, models: list[BlurModel]) -> None:
-        for number, model in enumerate(models):
-            logger.debug("Clip %d: %s", number, model.describe())
+        for clip, model in enumerate(models):
+            logger.debug("Clip %d: %s", clip, model.describe())
         narrowest = min(model.width for model in models)
         if narrowest < 1:
             logger.warning(

@@ -65,8 +65,9 @@ def destripe(
     Examples
     --------
     >>> import numpy as np
-    >>> scene = np.hypot(*np.mgrid[:64, :96])
-    >>> seen = scene + np.random.default_rng(0).normal(0, 5, 96)
+    >>> from skimage.data import camera
+    >>> scene = camera()
+    >>> seen = scene + np.random.default_rng(0).normal(0, 5, 512)
     >>> bool(np.std(destripe(seen) - scene) < 0.5 * np.std(seen - scene))
     True
     >>> destripe([[2.0, 4.0], [1.5, 2.0]], gain=[2, 0.5], direction="rows")
@@ -102,7 +103,7 @@ def remove_stripes(
     layout = Layout.parse(inputs["frames"].shape, axes)
     if not isinstance(direction, str) or direction not in ("auto", *DIRECTIONS):
         raise ValueError(f'direction is {direction!r}. Choose "auto", "rows" or "columns".')
-    directions = DIRECTIONS if direction == "auto" else (direction,)
+    directions: tuple[str, ...] = DIRECTIONS if direction == "auto" else (direction,)
     if correction is not None:
         if gain is not None:
             raise ValueError("A correction holds its own gains. Give it or gain, not both.")

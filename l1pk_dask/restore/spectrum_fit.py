@@ -98,7 +98,7 @@ def _beliefs(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     slopes = np.diff(radial, axis=0) / np.diff(_KNOTS)[:, None]
     bends = np.diff(slopes, axis=0)
     # Optics steepen a spectrum. One that flattens, or even rises, has error in it.
-    groups = [
+    groups: list[tuple[np.ndarray, float, float | np.ndarray]] = [
         (slopes, _TYPICAL_SLOPE, 2.0),
         (bends, 0, np.where(bends @ knots > 0, 0.25, 0.8)[:, None]),
         (slopes, 0, np.where(slopes @ knots > 0, 0.2, np.inf)[:, None]),

@@ -97,9 +97,10 @@ class Grid:
             for column in range(4)
         )
         peak = largest.prod(0, float) * layout.channels * sample_bytes
-        tasks = count.prod(0, float) * layout.clip_count
-        work = total.prod(0, float) * layout.channels * layout.clip_count
+        # Only one clip counts, so that it comes out the same alone and in a stack.
+        tasks, work = count.prod(0, float), total.prod(0, float) * layout.channels
         span = (work + tasks * _WORTH_SHARING / 2) * np.ceil(tasks / 2) / tasks
+        span += (tasks > 1) * _WORTH_SHARING / 2
         # Files are stored frame by frame and row by row, so cuts across those cost reading time.
         span *= 1 + 0.01 * np.log2(count[1]) + 0.015 * np.log2(count[2])
         best = int(np.where(peak <= max(allowed, peak.min()), span, np.inf).argmin())

@@ -84,7 +84,7 @@ def _opened(value: Any, name: str) -> Any:
         return value
     if isinstance(value, getattr(sys.modules.get("zarr"), "Group", ())):
         raise _group_refusal(value, name)
-    if type(value).__module__.startswith("h5py") and getattr(value, "size", 0):
+    if type(value).__module__.startswith("h5py") and getattr(value, "size", False):
         import dask.array
 
         return dask.array.from_array(value, chunks="8MiB", name=False)

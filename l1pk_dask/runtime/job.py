@@ -265,8 +265,10 @@ class Job:
         """Log what was chosen from the data, and keep it for whoever observes the job."""
         self.record.notes.update(chosen)
         for name, value in chosen.items():
-            if np.isscalar(value):
-                logger.info("%s: %s is %s.", self.name, name, value)
+            values = value if isinstance(value, list) else [value]
+            if 0 < len(values) <= 3 and all(map(np.isscalar, values)):
+                text = ", ".join(f"{v:.4g}" if isinstance(v, float) else str(v) for v in values)
+                logger.info("%s: %s is %s.", self.name, name, text)
 
     def output(self, shape: Sequence[int], dtype: Any, chunks: Sequence[int]) -> Any:
         """Make the array that tasks write the result to."""

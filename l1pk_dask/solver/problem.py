@@ -51,7 +51,8 @@ class Problem:
         if prior.couples_columns:
             separable.discard("columns")
 
-        name, axis = settings.momentum, None
+        name = settings.momentum
+        axis: Axis | None = None
         # One projection onto all rows leaves nothing for momentum to do.
         at_once = prior is NoPrior and len(equations.partition) == 1 and not settings.noise
         if name == "auto" and (settings.as_published or (at_once and settings.step_size == 1)):

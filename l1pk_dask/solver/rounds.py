@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -157,7 +158,7 @@ class Rounds:
             sums[problem.rule.own(own)] += part
         threshold = self._published(list(gathered)) if problem.gathers else state.threshold
         clocks = problem.rule.tick(state.clocks, sums)
-        return replace(after, clocks=clocks, threshold=threshold), sum(drifts)
+        return replace(after, clocks=clocks, threshold=threshold), np.sum(drifts, axis=0)
 
     def _searched_step(self, state: State, blocks: list[int]) -> State:
         """A line search where not even one column fits in a task. Each of its passes is a round."""
@@ -212,9 +213,9 @@ class Rounds:
 
     def _published(self, gathered: list[Any]) -> Any:
         problem, settings = self.problem, self.problem.settings
-        size = int(np.prod(problem.shape, dtype=object))
+        size, lam = math.prod(problem.shape), settings.lam or 0.0
         with np.errstate(all="ignore"):
-            return problem.prior.published(gathered, problem.domain, size, settings.lam, settings.p)
+            return problem.prior.published(gathered, problem.domain, size, lam, settings.p)
 
     def _with_threshold(self, state: State) -> State:
         """The paper's threshold follows from Z, so a checkpoint does not hold it."""
@@ -234,7 +235,7 @@ class Rounds:
             )
             for own in self._regions()
         ]
-        return replace(state, x=x), sum(self.job.run(work))
+        return replace(state, x=x), np.sum(self.job.run(work), axis=0)
 
     def _measure(self, state: State) -> Figures:
         problem, relayed = self.problem, self.chunking.way == "relayed"

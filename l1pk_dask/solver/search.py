@@ -170,10 +170,11 @@ def _rehearse(
     operator: Operator, arrays: dict[str, Any], held: np.ndarray | None, calls: list[dict[str, Any]]
 ) -> None:
     """Let `solve` check every call, before the first one starts."""
-    A, B = operator, arrays["B"]
+    A: Any = operator
+    B = arrays["B"]
     if held is not None:
-        rows = np.count_nonzero(~held)
-        A, B = (np.broadcast_to(0.0, (rows, *arrays[name].shape[1:])) for name in "AB")  # type: ignore[assignment]
+        rows = int(np.count_nonzero(~held))
+        A, B = (np.broadcast_to(0.0, (rows, *arrays[name].shape[1:])) for name in "AB")
     for call in calls:
         with observe(dry_run=True), suppress(DryRun):
             solve(A, B, **call)
@@ -185,7 +186,8 @@ def _try(
     A, B, start = given["A"], given["B"], time.perf_counter()
     # Whoever observes the search is not to take a trial for it.
     with observe():
-        result = solve(*((A, B) if held is None else (A[~held], B[~held])), **options, **point)
+        a, b = (A, B) if held is None else (A[~held], B[~held])
+        result = solve(a, b, **options, **point)
     seconds = time.perf_counter() - start
     if result.reason == "diverged":
         error = math.inf

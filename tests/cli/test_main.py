@@ -1,3 +1,4 @@
+import logging
 import subprocess
 import sys
 from pathlib import Path
@@ -146,7 +147,9 @@ def test_a_name_works_and_is_shown_as_typed(l1pk, name):
     assert f"{name} exists" in l1pk("convert in.npy", name, status=2).err
 
 
-def test_a_name_cannot_command_the_terminal(l1pk):
+def test_a_name_cannot_command_the_terminal(l1pk, monkeypatch):
+    # pytest cannot pass a captured log between its processes if that is not valid UTF-8.
+    monkeypatch.setattr(logging.getLogger("l1pk_dask"), "propagate", False)
     np.save("in.npy", sharp())
     name = "\x1b[2Jcaf\udce9.npy"
     ran = l1pk("convert in.npy", name, "--report", "page.html")

@@ -12,7 +12,7 @@ from l1pk_dask import deblur
 from l1pk_dask.cli import main
 from l1pk_dask.restore.psf import disk, gaussian, motion
 from l1pk_dask.runtime import observe
-from tests.restore.blurring import gain, grey, pan, rms
+from tests.restore.scenes import gain, grey, pan, rms
 
 PSF = gaussian(1.2, 7)
 
@@ -127,9 +127,10 @@ def test_a_flat_clip_loses_its_noise():
 
 
 def test_identical_frames_count_as_one_picture(clip):
-    picture = clip[1][:1]
+    truth, picture = clip[0][:1], clip[1][:1]
     repeated = deblur(picture.repeat(11, axis=0), PSF)
-    np.testing.assert_allclose(repeated, deblur(picture, PSF).repeat(11, axis=0), atol=1e-4 * 255)
+    np.testing.assert_allclose(repeated, repeated[[0] * 11], atol=1e-4 * 255)
+    assert psnr(truth, repeated) == pytest.approx(psnr(truth, deblur(picture, PSF)), abs=0.2)
 
 
 def test_integer_files_are_rounded_and_clipped(tmp_path):

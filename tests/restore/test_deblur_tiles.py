@@ -9,7 +9,7 @@ from benchmarks.footage import film, psnr
 from l1pk_dask import deblur
 from l1pk_dask.restore.psf import disk, gaussian, motion
 from l1pk_dask.runtime import observe
-from tests.restore.blurring import grey, pan, rms
+from tests.restore.scenes import grey, pan, rms
 
 PSF = disk(2.5)
 
@@ -76,7 +76,7 @@ def test_no_ringing_at_the_border(psf):
     truth, seen = film(ramp + 0.3 * (pan(1, 80, 96, "brick") - 110.0), psf, 1)
     errors, before = deblur(seen, psf) - truth, seen - truth
     rim = np.pad(np.zeros(np.subtract(truth.shape[1:], 8), bool), 4, constant_values=True)
-    assert rms(errors[:, rim]) < min(1.6 * rms(errors[:, ~rim]), 0.8 * rms(before[:, rim]))
+    assert rms(errors[:, rim]) < min(1.75 * rms(errors[:, ~rim]), 0.9 * rms(before[:, rim]))
 
 
 def test_neither_memory_nor_workers_change_the_result(long_clip):

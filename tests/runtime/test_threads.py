@@ -61,7 +61,9 @@ def test_no_more_tasks_run_at_once_than_fit():
 
 
 def blas_threads(*_):
-    return {p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"}
+    # CVXPY's solvers bring a BLAS of their own that has no threads.
+    pools = [pool for pool in threadpoolctl.threadpool_info() if "numpy" in pool["filepath"]]
+    return {pool["num_threads"] for pool in pools}
 
 
 def test_blas_is_capped_beside_other_tasks_and_restored():

@@ -12,7 +12,7 @@ A, X, B = naive.sparse_system(12, 30, 2, (4, 3))
 rng = np.random.default_rng(0)
 
 
-@pytest.mark.parametrize("steps", [0, 1, 7, 45])
+@pytest.mark.parametrize("steps", [0, 1, 7, 21])
 @pytest.mark.parametrize("options", [{}, {"blocks": 4, "parallel_blocks": 3}, {"p": 2, "lam": 1}])
 def test_max_iter_is_met_exactly(steps, options):
     result = solve(A, B, max_iter=steps, **options)

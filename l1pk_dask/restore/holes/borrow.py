@@ -47,7 +47,7 @@ def borrow(x: np.ndarray, wide: np.ndarray) -> np.ndarray:
     The first channel is the brightness. Returns where other frames had the better guess.
     """
     frames = x.shape[1]
-    holed = wide.any(axis=(1, 2))
+    holed = np.asarray(wide.any(axis=(1, 2)))
     forward: dict[int, np.ndarray] = {}
     for t in np.flatnonzero(holed).tolist():
         own = _own_guess(x, wide, t)

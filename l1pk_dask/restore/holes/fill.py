@@ -40,7 +40,7 @@ def fill(values: np.ndarray, lost: np.ndarray, levels: Levels, inner: Box) -> np
         return np.full(np.count_nonzero(lost), levels.centre)
     # Only the frames, rows and columns near a hole take part. The cuts between them do no harm,
     # since all pixels there are known.
-    holed = lost.any(axis=0)
+    holed = np.asarray(lost.any(axis=0))
     bounds = [np.array([span.start, span.stop]) for span in inner]
     for axis, others, margin in (
         (1, (1, 2), 4),
@@ -58,7 +58,7 @@ def fill(values: np.ndarray, lost: np.ndarray, levels: Levels, inner: Box) -> np
         ) / levels.contrast
     del values
 
-    dropped = lost.all(axis=(0, 2, 3))
+    dropped = np.asarray(lost.all(axis=(0, 2, 3)))
     bounds[0] = np.searchsorted(np.flatnonzero(~dropped), bounds[0])
     within = slice(None), *(slice(*pair) for pair in bounds)
     if not dropped.any():
@@ -84,8 +84,8 @@ def _fill_frames(
 ) -> None:
     """Fill, in place, frames that each have some known pixels."""
     for index in np.ndindex(guess.shape[:2]):
-        span_holes(guess[index], np.require(lost[index], requirements="CW"))
-    everywhere = lost.all(axis=0)
+        span_holes(guess[index], np.require(lost[index], requirements=["C", "W"]))
+    everywhere = np.asarray(lost.all(axis=0))
     known = held = ~everywhere[None] if (lost == everywhere).all() else ~lost
     if guess.shape[1] > 1 and (wide := wide_holes(everywhere)).any():
         turned = _turned(guess)

@@ -28,7 +28,7 @@ _LONGEST_GAP = 16  # dropped frames in a row that a tile sees across
 class _Seen(NamedTuple):
     """The known pixels of one tile."""
 
-    count: int
+    pixels: int
     lowest: float
     highest: float
     mean: float
@@ -63,7 +63,7 @@ def fill_clips(
     tiles = grid.tiles()
     looking = "Finding the holes" if len(tiles) > 2 else None
     seen = measure(job, layout, tiles, _survey, arrays, lambda t: (prepare, settings(t)), looking)
-    known = [sum(part.count for part in parts) for parts in seen]
+    known = [sum(part.pixels for part in parts) for parts in seen]
     if not all(known):
         which = "" if not any(known) else f" in clip {known.index(0)} (counted from 0)"
         raise ValueError(
@@ -95,7 +95,8 @@ def _fill_tile(tile: Tile, chosen: tuple[Prepare, Any, Levels], *pieces: np.ndar
         for span, margin in zip(tile.inner[1:], _THIN, strict=True)
     )
     # A wide halo is for the few tiles that have a wide hole or a dropped frame.
-    read, holes = np.s_[:, :, :, :], lost.all(axis=0)
+    read: tuple[slice, ...] = np.s_[:, :, :, :]
+    holes = np.asarray(lost.all(axis=0))
     if not _has_hole(holes[frames, rows, columns], 6).any() and not holes.all(axis=(1, 2)).any():
         read = np.s_[:, frames, rows, columns]
         frames, rows, columns = (slice(0, length) for length in lost[read].shape[1:])
@@ -108,7 +109,7 @@ def _fill_tile(tile: Tile, chosen: tuple[Prepare, Any, Levels], *pieces: np.ndar
 def _survey(tile: Tile, chosen: tuple[Prepare, Any], *pieces: np.ndarray) -> _Seen:
     values, lost = chosen[0](tile, chosen[1], *pieces)
     lost = np.broadcast_to(lost, values.shape)
-    holes = lost.all(axis=0)
+    holes = np.asarray(lost.all(axis=0))
     frames = np.stack([~holes.all(axis=(1, 2)), _has_hole(holes, 8), _has_hole(holes, 24)], axis=1)
     known = values[~lost].astype(float, copy=False)
     if not known.size:
@@ -134,7 +135,8 @@ def _has_hole(lost: np.ndarray, side: int) -> np.ndarray:
     """For each frame, whether a cell of a grid with this side is wholly lost."""
     frames, rows, columns = len(lost), lost.shape[1] // side, lost.shape[2] // side
     bands = lost[:, : rows * side, : columns * side].reshape(frames, rows, side, columns * side)
-    return bands.all(axis=2).reshape(frames, rows, columns, side).all(axis=3).any(axis=(1, 2))
+    cells = bands.all(axis=2).reshape(frames, rows, columns, side).all(axis=3)
+    return np.count_nonzero(cells, axis=(1, 2)) > 0
 
 
 def _halo(layout: Layout, tiles: list[Tile], seen: list[_Seen]) -> tuple[int, int, int]:

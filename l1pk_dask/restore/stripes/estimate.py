@@ -10,7 +10,7 @@ from l1pk_dask.restore.clip import colour_turn
 from l1pk_dask.restore.stripes.faults import find_jumps, find_lost
 from l1pk_dask.restore.stripes.profile import Chain, Strength
 from l1pk_dask.restore.stripes.steps import Steps, closer_steps, first_steps
-from l1pk_dask.restore.stripes.strength import FAINT, first_guess
+from l1pk_dask.restore.stripes.strength import FAINT, deviation, first_guess
 
 _FEWEST_LINES = 5
 _FEWEST_SAMPLES = 4
@@ -45,9 +45,11 @@ def estimate(sample: np.ndarray) -> Estimate:
         strength, scale, blurred = first_guess(sizes, steps.roughness)
         variance = 2 * np.diag((1.1 * strength) ** 2) * scale[1:, None, None] ** 2
         variance += 0.15 * np.linalg.inv(steps.precision)
+        # A smooth scene has almost no roughness, but its slope is no jump either.
+        variance += np.diag(np.maximum(deviation(sizes) ** 2 - 2 * strength**2, 0))
         found = find_jumps(channel, sizes, variance, blurred)
         faulty, edges = faulty | found[0], edges | found[1]
-    stripes = _separate(lines, steps, edges, faulty, lost.any(axis=0))
+    stripes = _separate(lines, steps, edges, faulty, np.asarray(lost.any(axis=0)))
 
     gain = np.exp(stripes[..., 1])
     offset = contrast * stripes[..., 0] + centre[:, None] * (1 - gain)
@@ -100,9 +102,10 @@ def _separate(
         return stripes
     strengths, ceilings = [], []
     for (strength, _, blurred), present in zip(guesses, dense, strict=True):
-        logs = np.log(strength if present else [FAINT, FAINT])
-        strengths.append(Strength(*logs, 0.0))
-        ceilings.append(Strength(*logs + np.log(6 if blurred else 3), 3, 2, 0.85 * blurred))
+        offset, gain = np.log(strength if present else [FAINT, FAINT])
+        leeway = np.log(6 if blurred else 3)
+        strengths.append(Strength(offset, gain, 0.0))
+        ceilings.append(Strength(offset + leeway, gain + leeway, 3, 2, 0.85 * blurred))
 
     def improve(steps: Steps, searching: bool) -> float:
         parts = []

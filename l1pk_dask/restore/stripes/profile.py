@@ -16,6 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from l1pk_dask.restore.stripes.strength import trend
+
 _SLOPE_MEMORY = 0.93  # the correlation of the scene's slope from one step to the next
 _ERROR = 0.007  # the variance of a step's error, over that of its samples
 _USUAL_SLOPE = np.log(0.08)  # likewise for the slope, in most footage
@@ -94,7 +96,13 @@ class Chain:
         right = np.zeros((lines, 4))
         right[:-1] = np.hstack([-pull, pull])
         right[1:, :2] += pull
-        return _bands(data), _bands(slope), right.ravel()
+        return _bands(data), _bands(slope) / self._steepness(), right.ravel()
+
+    def _steepness(self) -> float:
+        """How far the scene's slope exceeds what its roughness suggests, as in a smooth ramp."""
+        slopes = trend(self.steps * ~self.edges[:, None])
+        size = np.median(np.einsum("ni,nij,nj->n", slopes, self.precision, slopes))
+        return max(1.0, float(size / np.exp(_USUAL_SLOPE)))
 
     def _solve(self, fixed: tuple[np.ndarray, ...], strength: Strength) -> tuple[float, np.ndarray]:
         """Minus twice the log likelihood, up to a constant, and the stripes' posterior mean."""

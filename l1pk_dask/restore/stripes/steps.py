@@ -44,7 +44,10 @@ def closer_steps(lines: np.ndarray, stripes: np.ndarray, roughness: float) -> St
     scene = lines - stripes[..., :1].astype(np.float32)
     scene /= np.exp(stripes[..., 1:]).astype(np.float32)
     relief = sum(np.abs(np.diff(channel, axis=0)) for channel in scene) / len(scene)
-    flatness = 1 / (uniform_filter(relief, _AROUND) ** 2 + (0.2 * roughness) ** 2)
+    # A lone edge between flat areas hardly shows in the mean over several lines.
+    along = uniform_filter(relief, (1, _AROUND))
+    relief = np.maximum(uniform_filter(along, (_AROUND, 1)), 0.8 * along)
+    flatness = 1 / (relief**2 + (0.2 * roughness) ** 2)
 
     sums = np.empty((len(lines), lines.shape[1] - 1, 5))
     for seen, channel, total in zip(lines, scene, sums, strict=True):

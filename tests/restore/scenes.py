@@ -1,4 +1,4 @@
-"""Small scenes for the deblurring tests, from scikit-image's photographs."""
+"""Small scenes for the restoration tests, from scikit-image's photographs."""
 
 from functools import cache
 
