@@ -54,9 +54,11 @@ class Aperture:
             slice((n - s) // 2, (n - s) // 2 + s) for n, s in zip(self.shape, seen, strict=True)
         )
         # The strips are solved in turn. They meet only at the corners, so on noisy frames one pass
-        # over both will do unless those are large.
+        # over both will do, unless those are large or a slanted kernel ties rows to columns.
         corner = math.prod(size + _SPARE for size in psf.shape)
         self.passes = 1 + min(corner // 500, 2) + int(12 * corner / math.prod(self.shape))
+        slant = np.abs(self.power[1:] - self.power[:0:-1]).sum() / self.power.sum()
+        self.passes += min(math.ceil(5 * slant - 0.1), 5)
         self.unseen = [
             np.arange(span.stop, span.start + n) % n
             for span, n in zip(self.seen, self.shape, strict=True)

@@ -123,9 +123,17 @@ def _separate(
     improve(steps, searching=True)
     # Far-off lines are not linear in their steps, and take some rounds to settle.
     for _ in range(4):
-        if improve(closer_steps(lines, stripes, steps.roughness), False) < steps.roughness:
+        closer = closer_steps(lines, stripes, steps.roughness)
+        # An edge that covers only part of a line misleads the first fit, but not this one.
+        edges = edges & (_surprise(closer.sizes, steps) > 0.1 * _surprise(steps.sizes, steps))
+        if improve(closer, False) < steps.roughness:
             break
     improve(closer_steps(lines, stripes, steps.roughness), searching=True)
     if not any(dense):
         stripes[:, ~free] = 0
     return stripes
+
+
+def _surprise(sizes: np.ndarray, steps: Steps) -> np.ndarray:
+    """The squared size of each of the (channels, lines − 1, 2) steps, as `steps` weighs it."""
+    return np.einsum("cni,nij,cnj->n", sizes, steps.precision, sizes)
