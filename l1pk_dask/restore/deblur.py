@@ -175,8 +175,8 @@ class _Request:
         )
         samples = layout.channels * frames * math.prod(seen)
         canvas = math.prod(canvas_shape(seen, psf.shape))
-        # Solving holds seven float32 arrays of one channel, and spectra of one frame in float64.
-        solving = 4 * samples + canvas * (30 * frames + 100)
+        # Solving holds eight float32 arrays of one channel, and spectra of one frame in float64.
+        solving = 4 * samples + canvas * (34 * frames + 100)
         writing = 2 * float_dtype(self.stored).itemsize * samples
         return grid, self.stored.itemsize * samples + max(solving, writing) + 20_000_000
 

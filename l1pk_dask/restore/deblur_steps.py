@@ -7,6 +7,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from l1pk_dask.kernels.block_transforms import COSINE, HAAR, HALVES
 from l1pk_dask.operators.aperture import Aperture, SpectralDamping
 from l1pk_dask.priors.blocks import BlockThreshold, coefficient_noise, spread_shifts
@@ -42,6 +44,18 @@ _SOFTNESS = 2.0
 # The least error that the first stage assumes, over the frames' contrast, and its fall in each one.
 _FIRST_ERROR, _ERROR_FALL = 8e-3, 2.5
 
+# Detail that is lost below this frequency comes back as ghosts of edges. They are far stronger at
+# those edges than on average, and the same in every frame.
+_GHOSTLY, _GHOST_PEAK, _GHOST_PERSISTENCE = 0.13, 9.0, 0.95
+
+
+def lead_in(aperture: Aperture) -> int:
+    """The further steps that a long kernel needs first. A shrink takes only a part of a ghost."""
+    lowest = Frequencies.of(aperture.shape).radius[aperture.power < 0.01].min(initial=1)
+    repeats = lowest * min(span.stop - span.start for span in aperture.seen)
+    # In a frame that is hardly wider than its ghosts are apart, they cannot be told from the scene.
+    return int(np.clip(0.7 / lowest - 7, 0, 8)) if repeats > 2 else 0
+
 
 def _schedule(stages: Sequence[_Stage], channel: ChannelModel) -> Iterator[tuple[_Stage, float]]:
     """Each stage, and the white error that it assumes beyond the measured one.
@@ -69,15 +83,23 @@ def plan_steps(
     # Shallow blocks remove less noise, and averaging more of them makes up for some of that.
     more = 4 if frames < 4 else 2 if frames < 8 else 1
     stages = _COLOUR if colour else _BRIGHTNESS
-    schedule = list(_schedule(stages, channel))
-    for turn, (stage, added) in enumerate(schedule):
+    schedule, lead = list(_schedule(stages, channel)), lead_in(aperture)
+    for turn, (stage, added) in enumerate(schedule[:1] * lead + schedule):
         error = max(scale * (channel.white + added), FINEST**2) + coarse
         unresolved = scene * error / (passed * scene + error)
         doubt = stage.boldness * scene / (1 + (_COARSE_CAUTION - 1) * coarse / error)
         total = passed * doubt + error
         noise = (passed * doubt**2 + stage.unresolved * error * unresolved) * error / total**2
-        level = stage.threshold * coefficient_noise(noise, aperture.shape[1], channel.persistence)
-        shifts = spread_shifts(more * stage.grids, turn)
-        threshold = BlockThreshold(level, shifts, _SOFTNESS, turn > 0, (stage.basis,))
+        ghosts = _GHOST_PEAK * stage.unresolved * unresolved * (error / total) ** 2
+        level = stage.threshold * np.hypot(
+            coefficient_noise(noise, aperture.shape[1], channel.persistence),
+            coefficient_noise(ghosts * (radius < _GHOSTLY), aperture.shape[1], _GHOST_PERSISTENCE),
+        )
+        grids = more * stage.grids
         passes = aperture.passes * (2 if len(schedule) > len(stages) else stage.border)
+        if turn < lead:
+            level *= 2.5 ** (1 - turn / lead)
+            grids, passes = stage.grids, 1 if turn else passes
+        shifts = spread_shifts(grids, turn)
+        threshold = BlockThreshold(level, shifts, _SOFTNESS, turn > lead, (stage.basis,))
         yield Step(threshold, damping=SpectralDamping(error, doubt, passes))

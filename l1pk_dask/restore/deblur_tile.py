@@ -14,7 +14,7 @@ from l1pk_dask.priors.blocks import BlockSparse, BlockThreshold
 from l1pk_dask.restore.bars import picture_area
 from l1pk_dask.restore.blur_model import FINEST, BlurModel
 from l1pk_dask.restore.clip import colour_turn
-from l1pk_dask.restore.deblur_steps import plan_steps
+from l1pk_dask.restore.deblur_steps import lead_in, plan_steps
 from l1pk_dask.restore.spectra import distinct_frames
 from l1pk_dask.restore.tiles import Tile
 from l1pk_dask.runtime import float_dtype
@@ -92,7 +92,8 @@ class _Planes:
             for region in ([] if start is None else [slice(at + start)])
             + ([] if stop is None else [slice(at + stop, None)])
         ]
-        x = iterate(system, _Surrounded(prior, regions, black), Anchored(), x, steps)
+        dual = Anchored(lead_in(self.aperture))
+        x = iterate(system, _Surrounded(prior, regions, black), dual, x, steps)
         plane = self.values[channel]
         if self.model.trust < 1:
             plane += self.model.trust * (x[:, *self.aperture.seen] - plane)
@@ -133,8 +134,8 @@ def trace_residuals(tile: Tile, model: BlurModel, piece: np.ndarray) -> list[flo
     """The brightness's residual after each step, relative to its standard deviation."""
     planes = _Planes(piece, model)
     system, prior, x, steps = planes.pose(0)
-    seen, residuals = planes.values[0], []
+    seen, residuals, dual = planes.values[0], [], Anchored(lead_in(planes.aperture))
     for step in steps:
-        x = iterate(system, prior, Anchored(), x, [step])
+        x = iterate(system, prior, dual, x, [step])
         residuals.append(float(np.std(seen - planes.aperture.blur(x)) / max(np.std(seen), FINEST)))
     return residuals

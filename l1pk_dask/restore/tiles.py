@@ -238,7 +238,7 @@ def _restore_tile(
     function: TileFunction, layout: Layout, dtype: np.dtype, call: _Opaque, *read: Any
 ) -> tuple[None, np.ndarray]:
     restored = _measure_tile(function, layout, call, *read)
-    return None, np.ascontiguousarray(layout.pack(restored[call.tile.inner]), dtype)
+    return None, np.asarray(layout.pack(restored[call.tile.inner]), dtype)
 
 
 def _reads(layout: Layout, tile: Tile, arrays: Sequence[Any]) -> list[tuple[Read, list[int]]]:

@@ -29,16 +29,29 @@ class Dual(Protocol):
         """Take a step along `direction`, which may be overwritten, and return the new Z."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Anchored:
-    """Z = X + t·direction. Z forgets earlier steps, so noise in B does not pile up in it."""
+    """Z = X + direction. Z forgets earlier steps, so noise in B does not pile up in it.
 
-    step_size: float = 1.0
+    After the first step, so many `pushes` also repeat a share of the last move.
+    """
+
+    pushes: int = 0
+    share: float = 0.6
+    _last: np.ndarray | None = None
 
     def advance(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        if self.step_size != 1:
-            direction *= self.step_size
         direction += x
+        if self._last is not None:
+            for plain, last in zip(direction, self._last, strict=True):
+                move = plain - last
+                last[...] = plain
+                plain += self.share * move
+            self.pushes -= 1
+        elif self.pushes:
+            self._last = direction.copy()
+        if not self.pushes:
+            self._last = None
         return direction
 
 
