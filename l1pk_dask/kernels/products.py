@@ -21,8 +21,8 @@ def multiply_small(
 ) -> None:
     """out = a x, or aᴴ x, on the face of each that `at` names."""
     _, rows, columns = out.shape
-    inner, (height, width) = x.shape[1], tile_shape(x)
-    if columns < width:
+    inner = x.shape[1]
+    if columns < tile_shape(x)[1]:
         for i in range(rows):
             for j in range(columns):
                 total = out.dtype.type(0)
@@ -30,19 +30,30 @@ def multiply_small(
                     factor = a[at[0], k, i].conjugate() if adjoint else a[at[0], i, k]
                     total += factor * x[at[1], k, j]
                 out[at[2], i, j] = total
-        return
+    # With so few terms, the loop over them costs more than they do unless its length is a constant.
+    elif inner == 2:
+        _tiles((a, x, out), at, 2, adjoint)
+    elif inner == 3:
+        _tiles((a, x, out), at, 3, adjoint)
+    else:
+        _tiles((a, x, out), at, inner, adjoint)
+
+
+@inlined
+def _tiles(arrays: tuple[np.ndarray, ...], at: tuple[int, ...], inner: int, adjoint: bool) -> None:
+    (_, rows, columns), (height, width) = arrays[2].shape, tile_shape(arrays[2])
     down, across = (1, rows) if adjoint else (inner, 1)
     for strip in range(0, columns, width):
         # The last strip overlaps the one before.
         j = min(strip, columns - width)
         for i in range(0, rows, height):
+            sizes = (down, across, inner, columns, rows - i - 1)
             starts = (
                 at[0] * rows * inner + i * down,
                 at[1] * inner * columns + j,
                 (at[2] * rows + i) * columns + j,
             )
-            sizes = (down, across, inner, columns, rows - i - 1)
-            multiply_tile((a, x, out), starts, sizes, adjoint)
+            multiply_tile(arrays, starts, sizes, adjoint)
 
 
 @kernel

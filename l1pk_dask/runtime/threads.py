@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,11 +19,12 @@ from l1pk_dask.runtime.tasks import Outcome, Task, perform
 
 T = TypeVar("T")
 _THREAD_NAME = "l1pk-task"
+_HELPING = ContextVar("helping", default=False)
 
 
 def inside_task() -> bool:
     """Tell whether this thread is running a task: one of ours, or any on a Dask worker."""
-    if threading.current_thread().name.startswith(_THREAD_NAME):
+    if _HELPING.get() or threading.current_thread().name.startswith(_THREAD_NAME):
         return True
     state = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
     return hasattr(state, "execution_state")
@@ -132,17 +134,30 @@ class Threads:
     def run(
         self, tasks: Sequence[Task], finished: Callable[[int, Any], None], singly: bool = True
     ) -> None:
-        """Run tasks, and call `finished` with the place and summary of each, always singly."""
+        """Run tasks, and call `finished` with each place and summary: at once, if `singly`."""
         nodes = flatten(tasks)
-        alone = len(nodes) == 1 or self._slots == 1
-        if alone and all(len(node.places) == 1 and not node.needs for node in nodes):
+        apart = all(len(node.places) == 1 and not node.needs for node in nodes)
+        if apart and (len(nodes) <= 1 or self._slots == 1):
             BLAS.release(self)
             for node in nodes:
                 finished(node.places[0], self._perform(node.task, (), False).summary)
             return
         if self._slots > 1:
             BLAS.hold(self)
-        drive(nodes, self, finished)
+        if apart and len(nodes) <= self._slots and not singly:
+            for node, outcome in zip(nodes, self._side_by_side(nodes), strict=True):
+                finished(node.places[0], outcome.summary)
+        else:
+            drive(nodes, self, finished)
+
+    def _side_by_side(self, nodes: list[Node]) -> list[Outcome]:
+        """This thread takes a task too. Waking it again would cost a short round a fifth more."""
+        futures, token = [self.submit(node) for node in nodes[1:]], _HELPING.set(True)
+        try:
+            own = self._perform(nodes[0].task, (), False)
+        finally:
+            _HELPING.reset(token)
+        return [own, *(future.result() for future in futures)]
 
     def _perform(self, task: Task, needs: Sequence[Outcome], keep: bool) -> Outcome:
         outcome = perform(task, needs, keep)

@@ -108,14 +108,21 @@ def _scaled(problem: Problem, part: Part, array: np.ndarray | None) -> np.ndarra
     return array * part.scale
 
 
+def _read_only(problem: Problem, part: Part) -> np.ndarray:
+    """Z, which may be the stored array itself."""
+    unscaled = part.dual is not None and part.scale == 1
+    return part.dual if unscaled else _scaled(problem, part, part.dual)
+
+
 def _both(problem: Problem, part: Part) -> tuple[np.ndarray, np.ndarray]:
     return _scaled(problem, part, part.dual), _scaled(problem, part, part.last)
 
 
-def _accumulated(problem: Problem, part: Part) -> Accumulated:
+def _accumulated(problem: Problem, part: Part, borrow: bool = False) -> Accumulated:
     last = None if problem.rule.name is None else _scaled(problem, part, part.last)
     weights = problem.domain.weights(part.region[0])
-    return Accumulated(problem.rule, _scaled(problem, part, part.dual), last, part.clocks, weights)
+    dual = _read_only(problem, part) if borrow else _scaled(problem, part, part.dual)
+    return Accumulated(problem.rule, dual, last, part.clocks, weights, borrow)
 
 
 def _written(dual: Accumulated | Searched) -> list[np.ndarray]:
@@ -172,7 +179,8 @@ def take_step(
     left to the next task, since its threshold may depend on all chunks.
     """
     system: System = _load(problem, source) if isinstance(source, Piece) else _Given(source / count)
-    dual = _accumulated(problem, part)
+    # Without momentum, one step writes a new Z and leaves the old one, which need not be copied.
+    dual = _accumulated(problem, part, borrow=problem.rule.name is None)
     x = problem.prior().shrink(dual.dual, part.threshold) if x is None else x
     iterate(system, NoPrior(), dual, x, [Step(None, 0, problem.damping)])
     gathered = problem.prior.gather(dual.dual) if problem.gathers else None
@@ -194,13 +202,11 @@ def follow(problem: Problem, part: Part, step: np.ndarray, move: Move) -> tuple[
 
 
 def gather(problem: Problem, part: Part) -> Any:
-    return problem.prior.gather(_scaled(problem, part, part.dual))
+    return problem.prior.gather(_read_only(problem, part))
 
 
 def _shrunk(problem: Problem, part: Part) -> np.ndarray:
-    unscaled = part.dual is not None and part.scale == 1
-    dual = part.dual if unscaled else _scaled(problem, part, part.dual)
-    return problem.prior().shrink(dual, part.threshold)
+    return problem.prior().shrink(_read_only(problem, part), part.threshold)
 
 
 @_quietly

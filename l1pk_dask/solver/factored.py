@@ -18,6 +18,7 @@ from l1pk_dask.solver.equations import Chunk, Equations, Piece, Region
 from l1pk_dask.solver.schedule import FACE_ENTRIES
 from l1pk_dask.solver.tubes import (
     LARGE_TASK,
+    SMALL_TASK,
     even_share,
     label,
     smallest_tile,
@@ -132,13 +133,12 @@ class Factored(Equations):
         count, blocks, columns = self.domain.count, len(self.partition), self.measured[1]
         faces, _, width = chunk
         each, per_column = self._split_bytes()
-        group = blocks
-        whole = count * blocks * (each + width * per_column) + smallest_tile(self.domain)
-        # With all faces in a chunk, B is transformed by the task that reduces it.
-        direct = (
-            faces >= count
-            and whole + self.measured[0] * width * tube_bytes(self.domain) // 3 <= limit
-        )
+        # A task that holds whole tubes of B transforms them itself, which saves storing them.
+        one = count * (each + width * per_column) + self.rows * width * tube_bytes(self.domain) // 3
+        room = limit - smallest_tile(self.domain)
+        group, direct = blocks, faces >= count and blocks * one <= room
+        if not direct and blocks >= slots and SMALL_TASK <= one <= min(room, LARGE_TASK):
+            group, direct = 1, True
         if not direct:
             width = max(1, min(width, (limit - each) // per_column))
             faces = even_share(count, min(faces, limit // (each + width * per_column)), 0, 1)
@@ -149,7 +149,7 @@ class Factored(Equations):
         )
         tasks = []
         for own, face_range, column_range in regions(
-            (blocks, count, columns), (group, faces, width)
+            (blocks, count, columns), (group, count if direct else faces, width)
         ):
             rows, sizes = self.partition.rows_of(own)
             if direct:

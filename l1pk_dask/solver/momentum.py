@@ -113,7 +113,8 @@ class Columns:
 class Accumulated:
     """Z on one chunk. It takes over `dual` and `last`, and changes them in place.
 
-    `weights` says what each face counts in an inner product.
+    `weights` says what each face counts in an inner product. A `borrowed` Z has no momentum and
+    takes one step, whose direction becomes the new Z.
     """
 
     def __init__(
@@ -123,15 +124,18 @@ class Accumulated:
         last: np.ndarray | None,
         clocks: np.ndarray,
         weights: np.ndarray,
+        borrowed: bool = False,
     ) -> None:
         self.rule, self.dual, self.last = rule, dual, last
-        self.clocks, self.weights = clocks, weights
+        self.clocks, self.weights, self.borrowed = clocks, weights, borrowed
         self.sums = np.zeros((4, clocks.shape[1]))
 
     def advance(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         rule, real = self.rule, self.dual.real.dtype
         if self.last is None:
-            self.dual += direction if rule.step_size == 1 else rule.step_size * direction
+            if rule.step_size != 1:
+                direction *= rule.step_size
+            self.dual = np.add(self.dual, direction, out=direction if self.borrowed else self.dual)
             return self.dual
         faces, arrays = len(self.dual), (self.dual, self.last, direction, x)
         step, factors = real.type(rule.step_size), (rule.push(self.clocks), self.clocks[1])

@@ -14,7 +14,7 @@ from l1pk_dask.runtime import Job, Read, Task, Write, regions
 # Larger tasks than this gain nothing, and with it the peak does not grow with the data.
 LARGE_TASK = 2**28
 # A task that holds less than this is not worth a thread of its own.
-_SMALL_TASK = 2**21
+SMALL_TASK = 2**21
 # Tiles that stay in cache, and the transform's own buffers.
 _SPARE = 2**22
 
@@ -22,7 +22,7 @@ _SPARE = 2**22
 def even_share(length: int, most: float, total_bytes: float, slots: int) -> int:
     """A chunk length of at most `most` that keeps all slots equally busy."""
     count = -(-length // max(1, int(most)))
-    busy = max(1, min(slots, int(total_bytes // _SMALL_TASK)))
+    busy = max(1, min(slots, int(total_bytes // SMALL_TASK)))
     return -(-length // (-(-count // busy) * busy))
 
 
