@@ -7,8 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,16 +48,6 @@ def run_measured(command: Sequence[Any], ok: Sequence[int] = (0,), **environment
     if measured.status not in ok:
         raise RuntimeError(f"{command} ended with status {measured.status}:\n{measured.stderr}")
     return measured
-
-
-def best_of(function: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
-    """Return the shortest wall time of `repeats` calls, and the last result."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - start)
-    return min(times), result
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
-
-from measure import best_of
 
 
 class Race(NamedTuple):
@@ -27,16 +26,26 @@ def race(
     ours: Callable[[], Any],
     theirs: Callable[[], Any],
     check: Callable[[Any, Any], bool],
+    share: float = 1.0,
 ) -> Race:
-    """Time both, warm and as the best of three. Their results must pass `check`."""
-    timed = []
-    for function in (ours, theirs):
-        # BLAS threads spin for a while after their work, and would slow whoever comes next.
-        time.sleep(0.3)
-        if function is ours:
-            function()
-        timed.append(best_of(function))
-    (our_time, our_result), (their_time, their_result) = timed
-    if not check(our_result, their_result):
+    """Time both, warm and as the best of three. Their results must pass `check`.
+
+    They take turns, so that a machine whose speed drifts treats them alike. The peer may do only
+    a `share` of the work.
+    """
+    ours()
+    seconds, results = [math.inf, math.inf], [None, None]
+    for _ in range(3):
+        for side, function in enumerate((ours, theirs)):
+            # BLAS threads spin for a while after their work, and would slow whoever comes next.
+            time.sleep(0.2)
+            spent = 0.0
+            # A very short call is repeated, or it would mostly measure the waking of threads.
+            while spent < 0.1:
+                start = time.perf_counter()
+                results[side] = function()
+                took = time.perf_counter() - start
+                seconds[side], spent = min(seconds[side], took), spent + took
+    if not check(*results):
         raise AssertionError(f"The results of {title[0]} fail their check.")
-    return Race(*title, our_time, their_time)
+    return Race(*title, seconds[0], seconds[1] / share)

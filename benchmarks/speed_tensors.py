@@ -13,7 +13,7 @@ from race import Race, race
 import l1pk_dask as l1pk
 
 # (n1, n2, n3) of each factor.
-ORDER_3 = {"small": (4, 4, 20_000), "large": (200, 200, 32)}
+ORDER_3 = [("small", (4, 4, 20_000)), ("small", (10, 10, 500)), ("large", (200, 200, 32))]
 
 
 def gap(estimate: np.ndarray, truth: np.ndarray) -> float:
@@ -84,7 +84,7 @@ def recovery() -> Iterator[Race]:
 
 
 def order_3() -> Iterator[Race]:
-    for size, shape in ORDER_3.items():
+    for size, shape in ORDER_3:
         yield from _beside_mprod(size, shape)
 
 
