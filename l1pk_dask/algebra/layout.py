@@ -84,14 +84,20 @@ def transform_tubes(
     return faces
 
 
-def transform_in_order(tensor: np.ndarray, transform: Transform, dtype: np.dtype) -> np.ndarray:
-    """The same faces, as a view of (rows, columns, count). That spares the data a transposition."""
-    faces = tubes_of(np.empty((*tensor.shape[:2], transform.count), transform.dtype(dtype)))
+def transform_in_order(
+    tensors: list[np.ndarray], transform: Transform, dtype: np.dtype
+) -> list[np.ndarray]:
+    """The same faces, as views of (rows, columns, count). That spares the data a transposition."""
+    kind = transform.dtype(dtype)
+    faces = [tubes_of(np.empty((*tensor.shape[:2], transform.count), kind)) for tensor in tensors]
 
-    def fill(tile: tuple[slice, ...]) -> None:
-        transform.forward(tubes_of(np.asarray(tensor[tile], dtype)), faces[:, *tile])
+    def fill(part: tuple[int, tuple[slice, ...]]) -> None:
+        own, tile = part
+        transform.forward(tubes_of(np.asarray(tensors[own][tile], dtype)), faces[own][:, *tile])
 
-    map_threads(fill, tube_tiles(tensor.shape))
+    parts = [(own, tile) for own, tensor in enumerate(tensors) for tile in tube_tiles(tensor.shape)]
+    worth_threads = sum(tensor.size for tensor in tensors) > 2 * _TILE_ENTRIES
+    list((map_threads if worth_threads else map)(fill, parts))
     return faces
 
 
@@ -109,7 +115,7 @@ def restore_tubes(faces: np.ndarray, transform: Transform, each: Each = map) -> 
 def to_faces(tensor: Any, transform: Transform, dtype: np.dtype) -> Any:
     """The transformed faces of a NumPy or Dask tensor. Dask's come in chunks of whole tubes."""
     if not is_dask(tensor):
-        return transform_in_order(tensor, transform, dtype)
+        return transform_in_order([tensor], transform, dtype)[0]
     import dask.array as da
 
     # Chunks are sized in bytes, so they must be sized in the dtype that the work is done in.

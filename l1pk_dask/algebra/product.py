@@ -14,6 +14,7 @@ from l1pk_dask.algebra.layout import (
     as_tensor,
     from_faces,
     to_faces,
+    transform_in_order,
     transform_tubes,
     tube_tiles,
     tubes_of,
@@ -62,7 +63,8 @@ def tprod(A: Any, X: Any, transform: Any = "fft") -> Any:
         a, x = (to_faces(da.asarray(T), L, dtype) for T in (A, X))
         return _multiply_lazily(a, x, L)
     if min(A.shape[0], A.shape[1], X.shape[1]) <= _THIN <= L.count:
-        return _multiply_thin(to_faces(A, L, dtype), to_faces(X, L, dtype), L)
+        a, x = transform_in_order([A, X], L, dtype)
+        return _multiply_thin(a, x, L)
     a, x = (transform_tubes(T, L, dtype, map_threads) for T in (A, X))
     return _multiply(a, x, L, map_threads)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
@@ -99,12 +100,39 @@ def map_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     items = list(items)
     if len(items) < 2 or (threads := thread_count()) == 1:
         return [function(item) for item in items]
-    holder = object()
+    waiting, results = deque(enumerate(items)), {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    place, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[place] = function(item)
+        finally:
+            waiting.clear()  # After an error, the others stop too.
+
     try:
-        BLAS.hold(holder)
-        return list(_shared_pool(threads, os.getpid()).map(function, items))
+        BLAS.hold(work)
+        pool = _shared_pool(threads - 1, os.getpid())
+        helpers = [pool.submit(work) for _ in items[1:threads]]
+        _helping(work)
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return [results[place] for place in range(len(items))]
     finally:
-        BLAS.release(holder)
+        BLAS.release(work)
+
+
+def _helping(work: Callable[[], T]) -> T:
+    """Let the caller take a share. Waking it again would cost a short round a fifth more."""
+    token = _HELPING.set(True)
+    try:
+        return work()
+    finally:
+        _HELPING.reset(token)
 
 
 @cache
@@ -151,12 +179,8 @@ class Threads:
             drive(nodes, self, finished)
 
     def _side_by_side(self, nodes: list[Node]) -> list[Outcome]:
-        """This thread takes a task too. Waking it again would cost a short round a fifth more."""
-        futures, token = [self.submit(node) for node in nodes[1:]], _HELPING.set(True)
-        try:
-            own = self._perform(nodes[0].task, (), False)
-        finally:
-            _HELPING.reset(token)
+        futures = [self.submit(node) for node in nodes[1:]]
+        own = _helping(lambda: self._perform(nodes[0].task, (), False))
         return [own, *(future.result() for future in futures)]
 
     def _perform(self, task: Task, needs: Sequence[Outcome], keep: bool) -> Outcome:
