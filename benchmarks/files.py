@@ -22,8 +22,8 @@ from l1pk_dask.metrics import psnr
 # Frames, height and width; and the commands, with their outputs. Each runs within the least memory
 # that it accepts, or within a bound in MB.
 CLIPS = {
-    "long": ((580, 352, 576), (("convert", "out.tif", None), ("destripe", "out.mp4", 700))),
-    "4K": ((12, 2160, 3840), (("convert", "out.zarr", None), ("destripe", "out.mp4", None))),
+    "long": ((580, 352, 576), (("convert", "out.tif", None), ("deblur", "out.mp4", 700))),
+    "4K": ((12, 2160, 3840), (("convert", "out.zarr", None), ("deblur", "out.mp4", 2000))),
 }
 FOOTAGE = ("formats/realshort.mp4", "formats/sideways movie.mov", "video/carphone.mp4")
 
@@ -53,17 +53,10 @@ def memory_rows(names: list[str]) -> Iterator[list[Any]]:
         with tempfile.TemporaryDirectory() as folder:
             clip = Path(folder, "clip.mp4")
             make_clip(clip, frames, height, width)
-            # With known gains the job is a division, so that the files are what is measured.
-            np.savetxt(gain := Path(folder, "gain.txt"), np.full(height, 1.1))
             size = f"{frames}×{height}×{width}, {frames * height * width * 3 / 1e6:.0f} MB"
             for job, out, bound in runs:
-                command = [
-                    L1PK,
-                    job,
-                    clip,
-                    Path(folder, out),
-                    *["--gain", gain] * (job != "convert"),
-                ]
+                kernel = ["--psf", "gaussian:1.5"] if job == "deblur" else []
+                command = [L1PK, job, clip, Path(folder, out), *kernel]
                 memory = bound or least_memory(command)
                 peak = run_measured([*command, "--memory", f"{memory}MB"]).peak
                 yield [size, f"{job} to {Path(out).suffix}", memory, round(peak / 1e6)]

@@ -1,4 +1,4 @@
-"""Peak memory and PSNR of `l1pk destripe` and `l1pk inpaint` on 580 colour frames of 576×352.
+"""Peak memory and PSNR of each restoration's command on 580 colour frames of 576×352.
 
 The clip is a slow pan over a photograph. The files take up to 5 GB of disk.
 """
@@ -16,6 +16,7 @@ import numpy as np
 import zarr
 from footage import digitise, psnr
 from measure import L1PK, print_table, run_measured
+from scipy.ndimage import gaussian_filter
 from skimage import data as photographs
 
 HEIGHT, WIDTH = 352, 576
@@ -26,6 +27,10 @@ GAIN, OFFSET = np.random.default_rng(0).normal([[[1]], [[0]]], [[[0.05]], [[6]]]
 def truth(t: int) -> np.ndarray:
     top, left = t // 16 % 48, t % 600
     return SCENE[top : top + HEIGHT, left : left + WIDTH]
+
+
+def blur(t: int) -> np.ndarray:
+    return digitise(gaussian_filter(truth(t).astype(np.float32), 1.5, axes=(0, 1)), 2, seed=t)
 
 
 def stripes(t: int) -> np.ndarray:
@@ -48,6 +53,7 @@ def holes_and_frames(t: int) -> np.ndarray:
 
 
 CASES: dict[str, tuple[str, Callable[[int], np.ndarray]]] = {
+    "blur": ("deblur", blur),
     "stripes": ("destripe", stripes),
     "dead_columns": ("destripe", dead_columns),
     "most_pixels": ("inpaint", most_pixels),
@@ -74,6 +80,8 @@ def measure(name: str, options: argparse.Namespace) -> list[Any]:
             command += ["--mask", store(mask, damage, options.frames)]
         else:
             store(seen, damage, options.frames)
+        if job == "deblur":
+            command += ["--psf", "gaussian:1.5"]
         if options.workers:
             command += ["--workers", options.workers]
         plan = json.loads(run_measured([*command, "--dry-run"]).stdout)["plan"]
