@@ -68,7 +68,8 @@ class Trial:
     def started(self, *flags: Any) -> Iterator[subprocess.Popen]:
         shared = "--json", "--quiet", "--checkpoint-every", 0
         command = map(str, [L1PK, *self.line, *shared, *flags, "--", self.out])
-        process = subprocess.Popen(list(command), stdout=subprocess.PIPE, start_new_session=True)
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        process = subprocess.Popen(list(command), **pipes, start_new_session=True)
         try:
             yield process
         finally:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from l1pk_dask.runtime.arrays import PIECE, plain
-from l1pk_dask.runtime.folder import Folder
+from l1pk_dask.runtime.folder import UNFINISHED, Folder
 from l1pk_dask.runtime.grid import (
     Region,
     bounds,
@@ -116,9 +116,10 @@ class StoredArray(Chunked):
         return [_name(i) for i, _, _ in overlaps(explicit(region, self.shape), self.chunks)]
 
     def whole_files(self) -> set[str]:
-        """Name the files that are there at their full size."""
+        """Name the files that are there at their full size, but not drafts about to be renamed."""
         full = math.prod(self.chunks) * self.dtype.itemsize
-        return {name for name, size in self.folder.listing().items() if size == full}
+        sizes = self.folder.listing()
+        return {name for name in sizes if sizes[name] == full and not name.endswith(UNFINISHED)}
 
     def metadata(self, attributes: dict[str, Any]) -> bytes:
         """Return the zarr.json that makes the folder a zarr array."""

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from l1pk_dask.runtime import Read, as_array, regions, scratch
-from l1pk_dask.runtime.folder import Folder
+from l1pk_dask.runtime.folder import UNFINISHED, Folder
 from l1pk_dask.runtime.scratch import MemoryArray, StoredArray, layout
 from l1pk_dask.runtime.survey import digest
 from tests.runtime.toy import expected, relax
@@ -151,3 +151,10 @@ def test_the_fingerprint_sees_small_and_symmetric_changes():
     two_signs[0, :2, 0] *= -1
     variants = [data, nudged, two_signs, -data, data[::-1], data.swapaxes(0, 1), data[..., ::-1]]
     assert len({digest(v.copy(), [0, 0, 0]) for v in variants}) == len(variants)
+
+
+def test_a_checkpoint_does_not_count_on_the_draft_of_a_running_task(tmp_path):
+    array = StoredArray(*layout((4,), float, (2,)), Folder.at(tmp_path))
+    array[0:2] = np.ones(2)
+    (tmp_path / f"c.1.0a1b{UNFINISHED}").write_bytes(bytes(16))
+    assert array.whole_files() == {"c.0"}
