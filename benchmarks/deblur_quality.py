@@ -55,8 +55,8 @@ def tuning_cases(data: Path) -> Iterator[Case]:
     yield case("One Carphone picture, Gaussian 1", carphone[:1], gaussian(1, 5))
 
 
-def held_back_cases(data: Path) -> Iterator[Case]:
-    """Footage that played no part in that choice."""
+def other_cases(data: Path) -> Iterator[Case]:
+    """Other scenes, kernels, noise levels and codecs."""
     phone = read_clip(data / "formats/realshort.mp4", 16)[:, 40:200, 60:260]
     site = read_clip(data / "video/foreman_cif_291.264", 16, 235)[:, 80:240, 80:280]
     astronaut, coffee = photographs.astronaut()[None, :256, 100:356], photographs.coffee()
@@ -105,7 +105,7 @@ def main() -> None:
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     others = [] if arguments.no_peers else ["Wiener", "Richardson–Lucy", "TV"]
-    for title, cases in ("used in tuning", tuning_cases), ("held back", held_back_cases):
+    for title, cases in ("tuning footage", tuning_cases), ("other footage", other_cases):
         rows = (score(*found, arguments.no_peers) for found in cases(arguments.data))
         print_table([title, "input", *others, "`deblur`"], rows)
     print_table(["shaken photograph", "`deblur`"], [shaken_photograph(arguments.data)])

@@ -68,7 +68,7 @@ def tuning_cases(data: Path) -> Iterator[Case]:
     yield case("Foreman, strong rows", foreman, ROWS, 0.09, 11)
 
 
-def held_back_cases(data: Path) -> Iterator[Case]:
+def other_cases(data: Path) -> Iterator[Case]:
     phone = read_clip(data / "formats/realshort.mp4", 16)
     yield case("Phone clip, faint columns", phone, COLUMNS, 0.01, 1.5, seed=2)
     yield case("Phone clip, columns", phone, COLUMNS, seed=3)
@@ -162,7 +162,7 @@ def main() -> None:
         draw_real_stripes(options.data, options.pictures)
         return
     others = [] if options.no_peers else ["algotom"]
-    for title, cases in ("used in tuning", tuning_cases), ("held back", held_back_cases):
+    for title, cases in ("tuning footage", tuning_cases), ("other footage", other_cases):
         rows = (score(found, options.no_peers) for found in cases(options.data))
         print_table([title, "input", *others, "`destripe`"], rows)
     print_table(

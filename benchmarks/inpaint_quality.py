@@ -49,7 +49,7 @@ def tuning_cases(data: Path) -> Iterator[Case]:
         yield f"{name}, 80% lost", clip, scattered(clip, 0.8)
 
 
-def held_back_cases(data: Path) -> Iterator[Case]:
+def other_cases(data: Path) -> Iterator[Case]:
     phone, every = read_clip(data / "formats/realshort.mp4", 16)[:, 40:200, 60:260], slice(None)
     for share in 0.3, 0.8, 0.95:
         yield f"Phone clip, {share:.0%} lost", phone, scattered(phone, share)
@@ -96,7 +96,7 @@ def main() -> None:
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     others = [] if options.no_peers else ["biharmonic", "linear in time"]
-    for title, cases in ("used in tuning", tuning_cases), ("held back", held_back_cases):
+    for title, cases in ("tuning footage", tuning_cases), ("other footage", other_cases):
         rows = (score(*found, options.no_peers) for found in cases(options.data))
         print_table([title, *others, "`inpaint`"], rows)
 

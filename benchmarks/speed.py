@@ -22,9 +22,9 @@ def plot(races: list[Race], path: Path) -> None:
     axes = figure.subplots()
     names = [f"{race.work.replace('`', '')}\nbeside {race.peer}" for race in races]
     bars = axes.barh(names, [race.ratio for race in races], log=True)
-    axes.bar_label(bars, "{:.1f}×", padding=3)
+    axes.bar_label(bars, fmt="{:.1f}×", padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xlabel="times as fast as the peer", xlim=(0.8, 1.8 * max(r.ratio for r in races)))
+    axes.set(xlabel="times as fast as the peer", xlim=(0.5, 1.8 * max(r.ratio for r in races)))
     axes.tick_params(axis="y", labelsize=8)
     axes.invert_yaxis()
     figure.savefig(path, dpi=90)

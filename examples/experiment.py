@@ -49,7 +49,7 @@ def error_by_time(system, steps, **options):
     """The seconds that whole solves of 1, 2, 4, … steps take, and their relative errors."""
     A, X, B = system
     l1pk.solve(A, B, max_iter=1, tol=0, **options)  # The first call loads the kernels.
-    seconds, errors = [], []
+    seconds, errors = [0.0], [1.0]
     for length in 2 ** np.arange(steps.bit_length()):
         start = time.perf_counter()
         x = l1pk.solve(A, B, max_iter=length, tol=0, **options).x
@@ -64,7 +64,8 @@ def draw(panels, along, path):
     """Plot {title: {label: curve}} two panels to a row, and print where each curve gets to."""
     rows = len(panels) // 2
     figure = Figure(figsize=(9, 3 * rows), layout="constrained")
-    for axes, (title, curves) in zip(figure.subplots(rows, 2).flat, panels.items(), strict=True):
+    grid = figure.subplots(rows, 2, sharex="row")
+    for axes, (title, curves) in zip(grid.flat, panels.items(), strict=True):
         for (label, (x, errors)), marker in zip(curves.items(), "os^xd", strict=False):
             every = max(1, len(x) // 12)
             axes.semilogy(x, errors, label=label, marker=marker, markevery=every, fillstyle="none")
