@@ -48,7 +48,9 @@ def film(clip: np.ndarray, psf: np.ndarray, noise: float = 2) -> tuple[np.ndarra
 def compress(clip: np.ndarray, crf: int, codec: str = "libx264") -> np.ndarray:
     """A colour clip of even size, after a round trip through a codec with 4:2:0 colour."""
     stored = io.BytesIO()
-    options = {"crf": str(crf), "threads": "1", "x265-params": "log-level=none:pools=none"}
+    options = {"crf": str(crf), "threads": "1"}
+    if codec == "libx265":
+        options["x265-params"] = "log-level=none:pools=none"
     with av.open(stored, "w", format="mp4") as video:
         stream = video.add_stream(codec, 30, options, height=clip.shape[1], width=clip.shape[2])
         frames = (av.VideoFrame.from_ndarray(np.ascontiguousarray(a), "rgb24") for a in clip)

@@ -53,7 +53,11 @@ class Rule:
 
     def push(self, clocks: np.ndarray) -> np.ndarray:
         gamma = clocks[0]
-        return (gamma - 1) / (gamma + 2 if self.name == "k/(k+3)" else _next_gamma(gamma))
+        push = (gamma - 1) / (gamma + 2 if self.name == "k/(k+3)" else _next_gamma(gamma))
+        if self.restarts and (t := self.step_size) > 1:
+            # An overshoot grows from step to step unless (t − 1)(1 + 2·push) < 1.
+            return np.minimum(push, max(0.0, 0.4 * (2 - t) / (t - 1)))
+        return push
 
     def tick(self, clocks: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """The clocks after a step. Momentum starts anew where the move led away from the solution.

@@ -328,3 +328,12 @@ def test_no_url_is_opened(tmp_path, monkeypatch):
         listener.setblocking(False)
         with pytest.raises(BlockingIOError):
             listener.accept()
+
+
+def test_a_tag_that_is_not_utf_8_does_no_harm(tmp_path):
+    path = make(tmp_path / "in.mp4", scene())
+    assert b"VideoHandler" in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(b"VideoHandler", b"Vid\xe9oHandler"))
+    source = io.open_source(path)
+    io.write(tmp_path / "out.mkv", source.read(), like=source)
+    assert len(frames(tmp_path / "out.mkv")) == 6

@@ -151,3 +151,9 @@ def test_noise_is_not_amplified_by_an_ill_conditioned_system():
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         solve(**{"A": A, "B": B, **changes})
+
+
+@pytest.mark.parametrize("blocks", [1, 3])
+@pytest.mark.parametrize("step_size", [1.2, 1.5, 1.9])
+def test_any_step_size_under_two_is_safe(step_size, blocks):
+    assert solve(A, B, lam=0.001, step_size=step_size, blocks=blocks).converged

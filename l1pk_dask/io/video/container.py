@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import av
 from av.container import InputContainer
@@ -16,6 +16,8 @@ from l1pk_dask.io.limits import FRAME_PIXELS, check_length
 _DEMUXERS = "mov,matroska,avi,yuv4mpegpipe,h264,hevc,mpegts,mpeg,mpegvideo,m4v,flv,asf,ogg,mxf,ivf"
 # Each thread takes memory, which must not grow with the machine.
 THREADS = min(4, os.cpu_count() or 1)
+# PyAV 18, the last for Python 3.11, must be told to put up with tags that are not UTF-8.
+_LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18") else {}
 _SEGMENT = b"\x18\x53\x80\x67"
 _BOXES = (b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"sidx", b"mfra")
 
@@ -27,7 +29,7 @@ def open_video(path: str) -> InputContainer:
         "format_whitelist": _DEMUXERS,
         "max_pixels": str(FRAME_PIXELS),
     }
-    return av.open(f"file:{os.path.abspath(path)}", options=options, metadata_errors="replace")
+    return av.open(f"file:{os.path.abspath(path)}", options=options, **_LENIENT)
 
 
 def picture_stream(container: InputContainer, path: str) -> VideoStream:

@@ -27,7 +27,7 @@ def read(path: str, key: str | None) -> Source:
     check_whole(path)
     with open_video(path) as container:
         stream = picture_stream(container, path)
-        check_frame(path, stream.height, stream.width)
+        check_frame(path, stream.codec_context.height, stream.codec_context.width)
         facts = _timing(path, container, stream)
     with open_video(path) as container:
         stream = picture_stream(container, path)
@@ -38,7 +38,7 @@ def read(path: str, key: str | None) -> Source:
         codec = facts["codec"] = stream.codec_context.name
         facts["exact"] = codec in _EXACT_CODECS or (codec == "h264" and first.format.is_rgb)
         aspect = stream.sample_aspect_ratio
-        facts["aspect"] = aspect.as_integer_ratio() if aspect else None
+        facts["aspect"] = _ratio(aspect) if aspect else None
         size = (first.height, first.width)
     samples, dtype = facts["samples"], np.dtype(np.uint8 if facts["bits"] == 8 else np.uint16)
 
@@ -108,12 +108,17 @@ def _timing(path: str, container: InputContainer, stream: VideoStream) -> dict[s
     return {
         "container": name,
         "count": len(times),
-        "rate": rate.as_integer_ratio(),
-        "tick": (stream.time_base or 1 / rate).as_integer_ratio(),
+        "rate": _ratio(rate),
+        "tick": _ratio(stream.time_base or 1 / rate),
         "times": None if name in _BARE else _in_order(times),
         "last_duration": last[1],
         "origin_microseconds": origin,
     }
+
+
+def _ratio(value: Any) -> tuple[int, int]:
+    """Of a Fraction, or of PyAV's own kind of rational."""
+    return Fraction(value.numerator, value.denominator).as_integer_ratio()
 
 
 def _in_order(times: list[Any]) -> list[int] | None:

@@ -97,9 +97,10 @@ def _fits(stream: Any, muxer: str) -> bool:
 
 def _sound_encoder(stream: Any, output: OutputContainer) -> Any:
     codec = {"webm": "libopus", "avi": "pcm_s16le"}.get(output.format.name, "aac")
-    rate = stream.rate if codec != "libopus" and stream.rate in _AAC_RATES else 48000
+    given, channels = stream.codec_context.rate, stream.codec_context.channels
+    rate = given if codec != "libopus" and given in _AAC_RATES else 48000
     layouts = {1: "mono", 2: "stereo", 6: "5.1", 8: "7.1"}
-    layout = layouts.get(stream.channels, f"{stream.channels}c")
+    layout = layouts.get(channels, f"{channels}c")
     encoder: Any = output.add_stream(codec, rate=rate, layout=layout)
-    encoder.bit_rate = min(_BITS_A_CHANNEL, 4 * rate) * stream.channels
+    encoder.codec_context.bit_rate = min(_BITS_A_CHANNEL, 4 * rate) * channels
     return encoder
