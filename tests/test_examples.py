@@ -13,6 +13,7 @@ from scipy.io import savemat
 
 import l1pk_dask as l1pk
 from l1pk_dask import io
+from l1pk_dask.cli import main
 from tests.restore.scenes import grey, pan
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -103,3 +104,13 @@ def test_on_a_cluster():
     command = [sys.executable, EXAMPLES / "on_a_cluster.py"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert figures(r"error (\S+)", done.stdout)[0] < 1e-9
+
+
+def test_the_readmes_commands_work_on_the_samples(example):
+    example("samples")
+    lines = re.findall(r"^l1pk (.*)", (EXAMPLES.parent / "README.md").read_text("utf-8"), re.M)
+    assert [main(line.split()) for line in lines] == [0] * 4
+
+    truth = pan(1, 288, 384, corner=(0, 0))[0]
+    shaky, sharp = (io.open_source(f"samples/{n}.mp4").read()[0] for n in ("shaky", "sharp"))
+    assert l1pk.metrics.psnr(truth, sharp) > l1pk.metrics.psnr(truth, shaky) + 4
