@@ -138,8 +138,8 @@ def _best_width(given: Fit, fit: Callable[[float], Fit], variance: float) -> tup
         cost = misfit(found) + doubt * max(0.3 * given.cost, 30) * min(1 - trial, 0.3)
         if cost < lowest:
             width, best, lowest = trial, found, cost
-        elif not sharp and trial < width - 0.1:
-            break
+        elif not sharp and trial < min(width - 0.1, 0.8):
+            break  # Not sooner: a long smear fits no better until its length is nearly right.
     return width, best
 
 

@@ -113,10 +113,14 @@ def cropped(psf: np.ndarray) -> np.ndarray:
 
 
 def narrowed(psf: np.ndarray, width: float) -> np.ndarray:
-    """The kernel shrunk about its centre to `width` times its size, in an array as large."""
+    """The kernel shrunk about its centre to `width` times its size, in an array as large.
+
+    Each weight is shared out by a cubic, which adds no spread. Sharing by area would thicken a
+    slanted smear, and the narrowed kernel would then fit worse than a wrong one.
+    """
     for _ in range(2):
         offsets = _offsets(len(psf))
-        starts = np.maximum(width * (offsets - 0.5), offsets[:, None] - 0.5)
-        stops = np.minimum(width * (offsets + 0.5), offsets[:, None] + 0.5)
-        psf = (np.maximum(stops - starts, 0) / width @ psf).T
+        gap = np.minimum(np.abs(offsets[:, None] - width * offsets), 2)
+        shares = (1 - gap) * np.where(gap < 1, 1 + gap - 1.5 * gap**2, (2 - gap) ** 2 / 2)
+        psf = (shares / shares.sum(axis=0) @ psf).T
     return psf

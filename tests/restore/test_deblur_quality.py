@@ -84,6 +84,12 @@ def test_an_inexact_kernel_still_gains(real, given, least):
     assert gain(*film(grey(2, 110, 120), real, 1), given) > least
 
 
+@pytest.mark.parametrize("name", ["coffee", "chelsea"])
+def test_a_long_slanted_smear_that_is_given_too_long_still_gains(name):
+    truth, seen = film(pan(8, 178, 226, name, (51, 127)), motion(20, 25))
+    assert gain(truth, seen, motion(24, 25)) > 5
+
+
 @pytest.mark.parametrize("psf", [gaussian(2), disk(4), motion(11, 30)])
 @pytest.mark.parametrize("name", ["astronaut", "chelsea", "moon"])
 def test_a_picture_that_was_never_blurred_is_over_sharpened_at_worst(name, psf, caplog):

@@ -33,6 +33,13 @@ def test_narrowing_scales_the_spread_about_the_centre():
     np.testing.assert_allclose(covariance(narrowed(gaussian(5, 51), 0.8)), np.eye(2) * 16, atol=0.2)
 
 
+def test_narrowing_does_not_thicken_a_slanted_smear():
+    smear = motion(24, 25)
+    np.testing.assert_allclose(
+        covariance(narrowed(smear, 0.8)), 0.64 * covariance(smear), atol=1e-9
+    )
+
+
 def test_cropping_keeps_the_centre():
     lopsided = np.pad([[0.5, 0.5, 0]], [(2, 1), (3, 2)])
     np.testing.assert_array_equal(cropped(lopsided), [[0.5, 0.5, 0]])
